@@ -1,0 +1,1 @@
+"""The mathematics: arrays and frames in, arrays and frames out."""

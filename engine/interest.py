@@ -1,0 +1,42 @@
+"""Discounting at a flat rate or along a yield curve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.errors import ModelError
+
+
+@dataclass(frozen=True)
+class Interest:
+    """Effective yearly spot rates at `terms`; forward rates are level between and beyond them."""
+
+    rates: tuple[float, ...]
+    terms: tuple[float, ...] = (1.0,)
+
+    def __post_init__(self) -> None:
+        if min(self.rates) <= -1:
+            raise ModelError(f"an interest rate of {min(self.rates):g} is not above -1")
+
+    @property
+    def is_flat(self) -> bool:
+        return len(set(self.rates)) == 1
+
+    @property
+    def force(self) -> float:
+        """The force for discounting inside a month: exact when flat, a curve's mean otherwise."""
+        return float(np.log1p(self.rates).mean())
+
+    def shifted(self, change: float) -> "Interest":
+        return Interest(tuple(rate + change for rate in self.rates), self.terms)
+
+    def discount(self, times: Floats) -> Floats:
+        """The value at time 0 of 1 due at each time."""
+        if self.is_flat:
+            return np.exp(-self.force * times)
+        knots = np.array([0.0, *self.terms])
+        logs = knots * np.log1p([0.0, *self.rates])
+        forwards = np.diff(logs) / np.diff(knots)
+        piece = np.clip(np.searchsorted(knots, times) - 1, 0, len(forwards) - 1)
+        return np.exp(-logs[piece] - forwards[piece] * (times - knots[piece]))

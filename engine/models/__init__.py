@@ -1,0 +1,1 @@
+"""Models: each gives the probabilities of its states and transitions."""

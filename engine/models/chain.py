@@ -1,0 +1,106 @@
+"""Markov chains: projection from one-step transition matrices."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from engine.arrays import Floats, Ints, distinct
+from engine.models.base import Model, Starts
+from engine.streams import INSTANT, Stream
+
+
+@dataclass(frozen=True)
+class Spans:
+    """Parts of policy years: the lives' curves and ages, and where each part begins and ends."""
+
+    curve: Ints
+    age: Ints
+    begin: Floats
+    end: Floats
+
+    def __getitem__(self, rows: Ints) -> "Spans":
+        return Spans(self.curve[rows], self.age[rows], self.begin[rows], self.end[rows])
+
+
+def _steps_of(cells: Starts, steps: int) -> Spans:
+    """Each cell's year cut into steps; those before its start have no length."""
+    grid = np.maximum(np.arange(steps + 1) / steps, cells.fraction[:, None])
+    curve, age = np.repeat(cells.curve, steps, axis=0), np.repeat(cells.age, steps, axis=0)
+    return Spans(curve, age, grid[:, :-1].ravel(), grid[:, 1:].ravel())
+
+
+class Chain(Model):
+    """A model whose future depends on its present state alone.
+
+    Inside, a state may be split into several by the time spent in it.
+    """
+
+    @abstractmethod
+    def matrix(self, spans: Spans) -> Floats:
+        """The transition matrix over each span."""
+
+    @abstractmethod
+    def flow(self, spans: Spans, stream: Stream, force: float) -> Floats:
+        """By span and state at its beginning: the value then of its continuous payments."""
+
+    def inner_state(self, starts: Starts) -> Ints:
+        return starts.state
+
+    def inner_weights(self, stream: Stream) -> Floats:
+        """The stream's weights on the inner states, or on pairs of them."""
+        return self.move_weights(stream) if stream.moves else self.state_weights(stream)
+
+    def _cells(self, starts: Starts, years: int) -> tuple[Starts, Ints]:
+        """The distinct years of age that the starts pass through, and each start's path."""
+        lives, family = distinct(*starts.curve.T, *starts.age.T)
+        row, year = (index.ravel() for index in np.indices((len(lives), years)))
+        curve = np.vstack([starts.curve[lives][row], starts.curve])
+        age = np.vstack([starts.age[lives][row] + year[:, None], starts.age])
+        fraction = np.concatenate([np.zeros(len(row)), starts.fraction])
+        sample, cell = distinct(*curve.T, *age.T, np.rint(fraction * 1.2e8).astype(np.int64))
+        path = cell[: len(row)].reshape(len(lives), years)[family]
+        path[:, 0] = cell[len(row) :]
+        cells = Starts.at_issue(curve[sample], age[sample])
+        return replace(cells, fraction=fraction[sample]), path
+
+    def _matrices(self, cells: Starts, steps: int) -> Floats:
+        matrices = self.matrix(_steps_of(cells, steps))
+        return matrices.reshape(len(cells), steps, *matrices.shape[1:])
+
+    def _year(self, cells: Starts, stream: Stream, force: float) -> tuple[Floats, Floats]:
+        """By cell: each step's expected payment given the opening state, and the year's matrix."""
+        timing, steps = stream.schedule.timing, stream.schedule.steps
+        matrices, weights = self._matrices(cells, steps), self.inner_weights(stream)
+        due = stream.schedule.times - cells.fraction[:, None]
+        if timing == "continuous":
+            spans = _steps_of(cells, steps)
+            to_middle = np.exp(force * (stream.schedule.times - spans.begin.reshape(-1, steps)))
+            paid = self.flow(spans, stream, force).reshape(len(cells), steps, -1)
+            paid = paid * to_middle[:, :, None]
+        elif stream.moves:
+            paid = (matrices * weights).sum(axis=3)
+        elif timing == "advance":
+            paid = (due > -INSTANT)[:, :, None] * weights / steps
+        else:
+            paid = (due > INSTANT)[:, :, None] * (matrices @ weights) / steps
+        so_far = matrices[:, 0]
+        for step in range(1, steps):
+            paid[:, step] = np.einsum("cij,cj->ci", so_far, paid[:, step])
+            so_far = so_far @ matrices[:, step]
+        return paid, so_far
+
+    def payments(self, starts: Starts, stream: Stream, years: int, force: float) -> Floats:
+        cells, path = self._cells(starts, years)
+        paid, matrices = self._year(cells, stream, force)
+        result = np.empty((len(starts), years, stream.schedule.steps))
+        state = np.eye(matrices.shape[1])[self.inner_state(starts)]
+        for year in range(years):
+            result[:, year] = np.einsum("nsi,ni->ns", paid[path[:, year]], state)
+            state = np.einsum("ni,nij->nj", state, matrices[path[:, year]])
+        return result
+
+    def step_matrices(self, starts: Starts, steps: int, years: int) -> Floats:
+        cells, path = self._cells(starts, years)
+        matrices = self._matrices(cells, steps)[path]
+        return matrices.reshape(len(starts), years * steps, *matrices.shape[3:])

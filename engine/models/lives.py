@@ -1,0 +1,279 @@
+"""Two or three lives with a joint survival function: independence, copulas and the bounds.
+
+A payment on states is a polynomial in the lives' survival indicators, so its expected value is a
+signed sum of the joint survival function. No step assumes that the states form a Markov chain.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from engine.arrays import Bools, Floats, Ints, ratio
+from engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, Model, Starts, survivors
+from engine.mortality import AGES, Mortality
+from engine.streams import INSTANT, Schedule, Stream
+
+# A probability found as a difference this small, relative to its terms, has under 7 good digits.
+_RESOLUTION = 1e-9
+_FINEST_TABLE = 24
+
+# A term needs each life alive at: the start only, a step's beginning, or its end.
+START, BEGIN, END = 0, 1, 2
+Terms = dict[tuple[int, ...], float]
+
+
+class Lives(Model):
+    """`join` turns each life's survival probability from birth into the joint one."""
+
+    def __init__(
+        self,
+        mortality: Mortality,
+        join: Callable[..., Floats],
+        lives: int = 2,
+        independent: bool = False,
+    ) -> None:
+        self.mortality, self.join, self.lives = mortality, join, lives
+        self.states = COUPLE_STATES if lives == 2 else FAMILY_STATES
+        self.remembers_deaths = not independent
+        self._alive = np.array(
+            [[life in survivors(s, lives) for life in LIVES[:lives]] for s in self.states]
+        )
+        self._tables: dict[tuple[int, int, int], Floats] = {}
+        self._evaluations: dict[tuple[int, int, int], int] = {}
+
+    @cached_property
+    def edges(self) -> Bools:
+        nobody_revives = (self._alive[:, None] >= self._alive[None]).all(axis=2)
+        return nobody_revives & ~np.eye(len(self.states), dtype=np.bool_)
+
+    def joint(self, starts: Starts, times: list[Floats], steps: int = 0) -> Floats:
+        """Joint survival to each life's time; with `steps`, all times are multiples of 1/steps."""
+        if steps and (table := self._table(starts, times, steps)) is not None:
+            x, y = (
+                np.minimum(
+                    starts.age[:, life, None] * steps + np.rint(time * steps).astype(np.int64),
+                    table.shape[life] - 1,
+                )
+                for life, time in enumerate(times)
+            )
+            return table.take(x * table.shape[1] + y)
+        return self.join(*(self._margin(starts, life, time) for life, time in enumerate(times)))
+
+    def _margin(self, starts: Starts, life: int, time: Floats) -> Floats:
+        return self.mortality.survival(starts.curve[:, life], starts.age[:, life, None] + time)
+
+    def _table(self, starts: Starts, times: list[Floats], steps: int) -> Floats | None:
+        """The 2-D table on this grid, once enough has been asked of it to repay building it."""
+        if self.lives != 2 or steps > _FINEST_TABLE or (starts.curve != starts.curve[0]).any():
+            return None
+        curves = starts.curve[0]
+        key = (int(curves[0]), int(curves[1]), steps)
+        if key not in self._tables:
+            sizes = [(self.age_range(0, int(curve) % 2)[1] + 1) * steps + 1 for curve in curves]
+            asked = len(starts) * max(time.shape[-1] for time in times)
+            self._evaluations[key] = self._evaluations.get(key, 0) + asked
+            if not self.mortality.is_period or self._evaluations[key] < sizes[0] * sizes[1] / 2:
+                return None
+            x, y = (
+                self.mortality.survival(curves[[life]], np.arange(size)[None] / steps)
+                for life, size in enumerate(sizes)
+            )
+            parts = np.array_split(x.T, 1 + len(x.T) // 32)
+            self._tables[key] = np.vstack([self.join(part, y) for part in parts])
+        return self._tables[key]
+
+    def _corners(self, starts: Starts, alive: Bools) -> list[tuple[int, list[Floats]]]:
+        """Signed times whose joint survival sums to the probability of what is known."""
+        now = starts.fraction[:, None]
+        if not self.remembers_deaths:
+            births = -starts.age.T[:, :, None].astype(float)  # when survival is certain
+            return [(1, [now if alive[life] else births[life] for life in range(self.lives)])]
+        earliest, latest = -starts.year[:, None].astype(float), now
+        if (~alive).sum() == 1:
+            known = starts.death_year[:, None] > 0
+            end = (starts.death_year - starts.year)[:, None]
+            earliest = np.where(known, end - 1, earliest)
+            latest = np.where(known, np.minimum(end, now), now)
+        dead = [(1, earliest), (-1, latest)]
+        choices = product(*([(1, now)] if living else dead for living in alive))
+        return [(int(np.prod([s for s, _ in c])), [time for _, time in c]) for c in choices]
+
+    def _condition(self, starts: Starts, alive: Bools) -> Floats:
+        """The probability of what is known, or zero where rounding would swamp it."""
+        terms = [sign * self.joint(starts, times) for sign, times in self._corners(starts, alive)]
+        total = np.sum(terms, axis=0)
+        return np.where(total > _RESOLUTION * terms[0], total, 0.0)
+
+    def possible(self, starts: Starts) -> Bools:
+        result = np.ones(len(starts), np.bool_)
+        for state in np.unique(starts.state):
+            rows = starts.state == state
+            if self._alive[state].any():
+                result[rows] = self._condition(starts[rows], self._alive[state])[:, 0] > 0
+        return result
+
+    def reachable(self, issue: Starts, years: int) -> Bools:
+        shape = (len(issue), years + 1, len(self.states))
+        row, year, state = (index.ravel() for index in np.indices(shape))
+        starts, code = self.distinct_starts(issue[row].later(year, state))
+        return (self.possible(starts)[code] & ((year > 0) | (state == 0))).reshape(shape)
+
+    def _terms(self, weights: Floats) -> Terms:
+        """Expand payments on (state at a step's beginning, state at its end) into monomials."""
+        factors = {
+            (True, True): ((END, 1),),
+            (True, False): ((BEGIN, 1), (END, -1)),
+            (False, False): ((START, 1), (BEGIN, -1)),
+        }
+        terms: Terms = {}
+        for source, target in np.argwhere((weights != 0) & self.leads_to):
+            pairs = zip(self._alive[source].tolist(), self._alive[target].tolist(), strict=True)
+            for choice in product(*(factors[pair] for pair in pairs)):
+                key = tuple(when for when, _ in choice)
+                sign = int(np.prod([s for _, s in choice]))
+                terms[key] = terms.get(key, 0.0) + sign * weights[source, target]
+        return {key: weight for key, weight in terms.items() if weight != 0}
+
+    def _expect(self, starts: Starts, terms: Terms, steps: int, years: int) -> Floats:
+        """The expected value of the terms over each step, for starts that share a state."""
+        alive = self._alive[starts.state[0]]
+        grid = np.arange(years * steps + 1)[None] / steps
+        on_grid = 0 if starts.fraction.any() else steps
+        if not on_grid:
+            grid = np.maximum(grid, starts.fraction[:, None])
+        total = np.zeros((len(starts), years * steps))
+        certain = terms.get((START,) * self.lives, 0.0)
+        corners = self._corners(starts, alive)
+        along: dict[tuple[bool, ...], Floats] = {}
+
+        def survival(moving: list[Floats | None]) -> Floats:
+            result: Floats | None = None
+            for sign, fixed in corners:
+                times = [f if m is None else m for f, m in zip(fixed, moving, strict=True)]
+                value = self.joint(starts, times, on_grid)
+                result = value if result is None else result + value if sign > 0 else result - value
+            assert result is not None
+            return result
+
+        for key, weight in terms.items():
+            moves = tuple(when != START for when in key)
+            if not any(moves) or (np.array(moves) & ~alive).any():
+                continue
+            if BEGIN in key and END in key:
+                choices = {START: None, BEGIN: grid[:, :-1], END: grid[:, 1:]}
+                total += weight * survival([choices[when] for when in key])
+                continue
+            if moves not in along:
+                along[moves] = survival([grid if move else None for move in moves])
+            total += weight * (along[moves][:, 1:] if END in key else along[moves][:, :-1])
+        if alive.any():
+            total *= ratio(np.ones(1), self._condition(starts, alive))
+        return total + certain if certain else total
+
+    def payments(self, starts: Starts, stream: Stream, years: int, force: float) -> Floats:
+        result = np.zeros((len(starts), years * stream.schedule.steps))
+        kinds: Ints = starts.state * 2 + (starts.fraction > 0)
+        if self.mortality.is_period:
+            kinds = kinds * 4 + starts.curve[:, 0] * 2 + starts.curve[:, 1]
+        for kind in np.unique(kinds):
+            rows = kinds == kind
+            pay = self._on_moves if stream.moves else self._in_states
+            result[rows] = pay(starts[rows], stream, years, force)
+        return result.reshape(len(starts), years, -1)
+
+    def _in_states(self, starts: Starts, stream: Stream, years: int, force: float) -> Floats:
+        timing, steps = stream.schedule.timing, stream.schedule.steps
+        weights = np.tile(self.state_weights(stream), (len(self.states), 1))
+        if timing == "continuous":
+            return self._flowing(starts, self._terms(weights.T), steps, years, force)
+        terms = self._terms(weights.T if timing == "advance" else weights)
+        paid = self._expect(starts, terms, steps, years) / steps
+        now = starts.fraction[:, None] + (-INSTANT if timing == "advance" else INSTANT)
+        paid[:, :steps] *= stream.schedule.times > now
+        return paid
+
+    def _flowing(
+        self, starts: Starts, terms: Terms, steps: int, years: int, force: float
+    ) -> Floats:
+        """A continuous annuity by Simpson's rule on each step."""
+        level = self._expect(starts, terms, 2 * steps, years + 1)[:, : 2 * steps * years + 1]
+        grid = np.maximum(np.arange(level.shape[1]) / (2 * steps), starts.fraction[:, None])
+        level = level * np.exp(-force * grid)
+        left, right = np.diff(grid)[:, ::2], np.diff(grid)[:, 1::2]
+        begin, middle, end = level[:, :-1:2], level[:, 1::2], level[:, 2::2]
+        # The step that holds the start has unequal halves, and takes two trapezia.
+        area = np.where(
+            np.abs(left - right) < INSTANT,
+            left * (begin + 4 * middle + end) / 3,
+            (left * (begin + middle) + right * (middle + end)) / 2,
+        )
+        return area * np.exp(force * (np.arange(steps * years) + 0.5) / steps)
+
+    def _on_moves(self, starts: Starts, stream: Stream, years: int, force: float) -> Floats:
+        weights, steps = self.move_weights(stream), stream.schedule.steps
+        if stream.schedule.timing != "continuous":
+            return self._expect(starts, self._terms(weights), steps, years)
+        # Deaths in one step still come one after another, in any order alike.
+        deaths = self._alive.sum(axis=1)[:, None] - self._alive.sum(axis=1)
+        single = self.edges & (deaths == 1)
+        for count in range(2, self.lives + 1):
+            for source, target in np.argwhere(self.edges & (deaths == count)):
+                via = single[source] & self.edges[:, target]
+                weights[source, target] = (weights[source, via] + weights[via, target]).mean()
+        halves = self._expect(starts, self._terms(weights), 2 * steps, years)
+        # Discount to mid-step, taking the density of claims as linear across the step.
+        early, late, drift = halves[:, ::2], halves[:, 1::2], force / steps
+        return (early + late) * (1 + drift**2 / 24) - (late - early) * drift / 3
+
+    def step_matrices(self, starts: Starts, steps: int, years: int) -> Floats | None:
+        if self.remembers_deaths and self.lives > 2:
+            return None
+        size = len(self.states)
+        flows = np.zeros((len(starts), years * steps, size, size))
+        for i, j in np.argwhere(self.leads_to):
+            move = ((self.states[i], self.states[j], 1.0),)
+            stream = Stream(moves=move, schedule=Schedule("arrears", steps))
+            flows[:, :, i, j] = self.payments(starts, stream, years, 0.0).reshape(len(starts), -1)
+        flows = np.maximum(flows, 0)
+        total = flows.sum(axis=3, keepdims=True)
+        return np.where(total > 0, ratio(flows, total), np.eye(size))
+
+    def death_steps(self, starts: Starts, steps: int, years: int) -> Floats:
+        """For couples both alive: masses by x's and y's step of death, the last for survival."""
+        grid = np.maximum(np.arange(years * steps + 1) / steps, starts.fraction[:, None])
+        times = np.hstack([grid, np.full((len(starts), 1), float(AGES))])
+        x, y = (self._margin(starts, life, times) for life in (0, 1))
+        return np.diff(np.diff(self.join(x[:, :, None], y[:, None]), axis=1), axis=2)
+
+
+def _product(*margins: Floats) -> Floats:
+    result = margins[0]
+    for margin in margins[1:]:
+        result = result * margin
+    return result
+
+
+def independent(mortality: Mortality, lives: int = 2) -> Lives:
+    return Lives(mortality, _product, lives, independent=True)
+
+
+def _lower_bound(p: Floats, q: Floats) -> Floats:
+    return np.maximum(p + q - 1, 0)
+
+
+class FrechetBound(Lives):
+    """max(p + p' - 1, 0) or min(p, p') of the two survival probabilities from issue."""
+
+    has_reserves = False
+
+    def __init__(self, mortality: Mortality, upper: bool) -> None:
+        super().__init__(mortality, np.minimum if upper else _lower_bound)
+
+    def _margin(self, starts: Starts, life: int, time: Floats) -> Floats:
+        at_issue = super()._margin(starts, life, np.zeros((1, 1)))
+        return ratio(super()._margin(starts, life, time), at_issue)
+
+    def _table(self, starts: Starts, times: list[Floats], steps: int) -> None:
+        return None

@@ -1,0 +1,263 @@
+"""Any declared states, moved by intensities or by yearly probabilities."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import integrate, linalg
+
+from engine.arrays import Bools, Floats, Ints, chunks, distinct, ratio
+from engine.errors import ModelError
+from engine.models.base import Starts
+from engine.models.chain import Chain, Spans
+from engine.models.intensities import Intensity
+from engine.mortality import AGES, CLOSING_FORCE, SEXES, Mortality
+from engine.streams import INSTANT, Stream
+
+OLDEST = 130
+MOST_INNER_STATES = 400
+# Twice a day. The solver's work grows with the rate, and nothing insurable is faster.
+_FASTEST = 1000.0
+
+
+class Multistate(Chain):
+    """Solves Kolmogorov's forward equation dP/dt = P·Q(age) to `tolerance`.
+
+    A state that depends on the time spent in it is split into slots. Entrants take slot 0, and
+    everyone moves up one at the end of each duration step.
+    """
+
+    def __init__(
+        self,
+        mortality: Mortality,
+        states: tuple[str, ...],
+        transitions: tuple[Intensity, ...],
+        *,
+        yearly: bool = False,
+        lives: int = 1,
+        ages: tuple[int, int] = (0, OLDEST),
+        spells: dict[str, set[float]] | None = None,
+        duration_steps: int = 12,
+        tolerance: float = 1e-10,
+    ) -> None:
+        self.mortality, self.states, self.transitions = mortality, states, transitions
+        self.yearly_only, self.lives, self.ages, self.tolerance = yearly, lives, ages, tolerance
+        self.duration_steps = 1 if yearly else duration_steps
+        self.spell_states = frozenset(t.source for t in transitions if t.by_duration)
+        sizes = [self._slots(state, (spells or {}).get(state, set())) for state in states]
+        if sum(sizes) > MOST_INNER_STATES:
+            raise ModelError(
+                f"time in a state splits the model into {sum(sizes)} states, over the limit of "
+                f"{MOST_INNER_STATES}; lower duration_steps or shorten the limits"
+            )
+        self.outer = np.repeat(np.arange(len(states)), sizes)
+        self._sizes, self._entry = np.array(sizes), np.cumsum([0, *sizes[:-1]])
+        self._slot = np.arange(len(self.outer)) - self._entry[self.outer]
+        following = self._entry[self.outer] + np.minimum(
+            self._slot + 1, self._sizes[self.outer] - 1
+        )
+        self.shift = np.eye(len(self.outer))[following]
+        self.splits_states = max(sizes) > 1
+        self.pieces = self.duration_steps if self.splits_states else 1
+        self._check_rates()
+
+    def _slots(self, state: str, edges: set[float]) -> int:
+        own = {since for t in self.transitions if t.source == state for since, _ in t.by_duration}
+        steps = np.array(sorted(edges | own)) * self.duration_steps
+        if (off := np.abs(steps - np.rint(steps)) > 1e-2).any():
+            raise ModelError(
+                f"{steps[off][0] / self.duration_steps:g} years in '{state}' is not a whole number "
+                f"of the {self.duration_steps} duration steps in a year; change it, or "
+                "duration_steps (52 counts weeks)"
+            )
+        return round(steps.max()) + 2 if steps.any() else 1
+
+    def _check_rates(self) -> None:
+        """Refuse rates that are impossible at some age, naming the transition."""
+        kind = "probabilities" if self.yearly_only else "intensities"
+        for sex in self.mortality.sexes:
+            leaving = np.zeros((len(self.outer), AGES))
+            for t in self.transitions:
+                first, last = self.age_range(t.life, sex)
+                ages = np.arange(first, last + 1)
+                level = t.stepwise(self.mortality, np.full_like(ages, sex), ages, self.yearly_only)
+                closing = (t.life_table > 0) & (level >= (1 if self.yearly_only else _FASTEST))
+                ends = [0.0] if self.yearly_only else [0.0, 1.0]
+                rates = np.array([np.where(closing, 0, level) + t.smooth(ages + e) for e in ends])
+                if (bad := ~((rates >= 0) & (rates <= _FASTEST)).all(axis=0)).any():
+                    raise ModelError(
+                        f'{kind}."{t.source}->{t.target}" is {rates[:, bad][:, 0].min():g} at age '
+                        f"{ages[bad][0]}; it must be between 0 and {_FASTEST:g}. Correct it, or "
+                        "narrow the model's `ages`"
+                    )
+                leaving[:, ages] += self._pattern(t).sum(axis=1)[:, None] * rates[0]
+            if self.yearly_only and (over := np.argwhere(leaving.T > 1 + 1e-12)).size:
+                age, inner = over[0]
+                raise ModelError(
+                    f"probabilities out of '{self.states[self.outer[inner]]}' sum to "
+                    f"{leaving[inner, age]:g} at age {age} (sex {SEXES[sex]}), which is above 1. "
+                    "Lower them, or narrow the model's `ages`"
+                )
+
+    @cached_property
+    def edges(self) -> Bools:
+        result = np.zeros((len(self.states),) * 2, np.bool_)
+        for t in self.transitions:
+            result[self.states.index(t.source), self.states.index(t.target)] = True
+        return result
+
+    def age_range(self, life: int, sex: int) -> tuple[int, int]:
+        ranges = [self.ages]
+        for t in (t for t in self.transitions if t.life == life):
+            if t.life_table:
+                ranges.append(self.mortality.age_range(sex))
+            if t.by_age is not None:
+                known = np.flatnonzero(np.isfinite(t.by_age[sex]))
+                ranges.append((int(known.min(initial=AGES)), int(known.max(initial=-1))))
+        return max(first for first, _ in ranges), min(last for _, last in ranges)
+
+    def is_closed(self) -> bool:
+        sex = self.mortality.sexes[0]
+        last = np.array([[self.age_range(life, sex)[1] for life in range(self.lives)]])
+        if last.min() < OLDEST and last.min() < self.mortality.age_range(sex)[1]:
+            return False
+        starts = Starts.at_issue(np.full_like(last, sex), last - 10)
+        return bool(self.state_probabilities(starts, 11)[0, -1] @ self.edges.any(axis=1) < 1e-4)
+
+    def inner_state(self, starts: Starts) -> Ints:
+        slot = np.minimum(self.slot(starts), self._sizes[starts.state] - 1)
+        return self._entry[starts.state] + slot
+
+    def _by_slot(self, function: Callable[[Floats], Floats], flowing: bool) -> Floats:
+        """A function of time in the state, for each slot: at a step's end, or over a step."""
+        at_end = function(np.maximum(self._slot - 0.5, 0.5) / self.duration_steps)
+        next_end = function((self._slot + 0.5) / self.duration_steps)
+        return (at_end + next_end) / 2 if flowing else at_end
+
+    def inner_weights(self, stream: Stream) -> Floats:
+        low, high = stream.spell
+        schedule = stream.schedule
+        flowing = schedule.timing == "continuous" or self.duration_steps % schedule.steps != 0
+        due = self._by_slot(lambda spell: ((spell >= low) & (spell < high)) * 1.0, flowing)
+        if stream.moves:
+            return self.move_weights(stream)[np.ix_(self.outer, self.outer)] * due[:, None]
+        return self.state_weights(stream)[self.outer] * due
+
+    def _pattern(self, t: Intensity) -> Floats:
+        """Where a transition's rate goes in the inner matrix, and by what factor."""
+        result = np.zeros((len(self.outer),) * 2)
+        leaves = self.outer == self.states.index(t.source)
+        factor = self._by_slot(t.factor, not self.yearly_only)
+        result[:, self._entry[self.states.index(t.target)]] = leaves * factor
+        return result
+
+    @cached_property
+    def _generators(self) -> Floats:
+        patterns = [self._pattern(t) for t in self.transitions]
+        return np.array([pattern - np.diag(pattern.sum(axis=1)) for pattern in patterns])
+
+    def generator(self, curve: Ints, age: Ints) -> Callable[[Floats], Floats]:
+        """Q for each row, as a function of the time into its year of age."""
+        level = [
+            t.stepwise(self.mortality, curve[:, t.life], age[:, t.life], self.yearly_only)
+            for t in self.transitions
+        ]
+        if self.yearly_only:
+            # Where the life table closes, death leaves no room for any other move.
+            level = [
+                np.where((rate >= 1) & (t.life_table > 0), 1e15, rate)
+                for rate, t in zip(level, self.transitions, strict=True)
+            ]
+
+        def at(time: Floats) -> Floats:
+            rates = [
+                rate + t.smooth(np.minimum(age[:, t.life], self.ages[1]) + time)
+                for rate, t in zip(level, self.transitions, strict=True)
+            ]
+            return np.tensordot(np.array(rates).T, self._generators, axes=1)
+
+        return at
+
+    def _yearly(self, spans: Spans) -> Floats:
+        """At most one move a year, at a time spread evenly over it."""
+        change = self.generator(spans.curve, spans.age)(np.zeros(len(spans.age)))
+        change /= np.maximum(-np.einsum("nii->ni", change), 1)[:, :, None]
+        staying = 1 + spans.begin[:, None] * np.einsum("nii->ni", change)
+        share = ratio((spans.end - spans.begin)[:, None], staying)
+        return np.eye(len(self.outer)) + share[:, :, None] * change
+
+    def _solve(self, spans: Spans, stream: Stream | None, force: float) -> Floats:
+        """Discounted transition matrices, with the value of the stream in an added last column.
+
+        That column solves Thiele's differential equation over the span from a nil end value.
+        """
+        size, length = len(self.outer), spans.end - spans.begin
+        generator = self.generator(spans.curve, spans.age)
+        weights = np.zeros(size) if stream is None else self.inner_weights(stream)
+
+        def system(share: float) -> Floats:
+            q = generator(spans.begin + share * length)
+            result = np.zeros((len(q), size + 1, size + 1))
+            result[:, :size, :size] = q - force * np.eye(size)
+            result[:, :size, size] = (q * weights).sum(axis=2) if weights.ndim == 2 else weights
+            return result * length[:, None, None]
+
+        middle = system(0.5)
+        exact = np.abs(middle).max(axis=(1, 2)) > CLOSING_FORCE / 1e3 * length
+        exact |= not any(t.varies_within_year for t in self.transitions)
+        result = np.tile(np.eye(size + 1), (len(middle), 1, 1))
+        if not exact.all():
+            # A closing year is too stiff for the solver; its exponential is taken below.
+            length = np.where(exact, 0.0, length)
+            solver = integrate.DOP853(
+                lambda share, y: (y.reshape(middle.shape) @ system(share)).ravel(),
+                0.0,
+                result.ravel(),
+                1.0,
+                rtol=self.tolerance,
+                atol=self.tolerance / 100,
+                first_step=min(1.0, 0.5 / np.abs(middle[~exact, :size, :size]).max(initial=0.5)),
+            )
+            while solver.status == "running":
+                if failure := solver.step():
+                    raise ModelError(f"Kolmogorov's equation failed ({failure}); raise tolerance")
+            result = solver.y.reshape(middle.shape)
+        if exact.any():
+            result[exact] = linalg.expm(middle[exact])
+        reachable = self.leads_to[np.ix_(self.outer, self.outer)]
+        result[:, :size, :size] = np.maximum(result[:, :size, :size], 0) * reachable
+        return result
+
+    def _pieces(
+        self, spans: Spans, stream: Stream | None, force: float
+    ) -> Iterator[tuple[Ints, Floats]]:
+        """For each duration step in turn: the spans that overlap it, and their matrices in it."""
+        size, edges = len(self.outer), np.arange(self.pieces + 1) / self.pieces
+        begin = np.maximum(spans.begin, edges[:-1, None])
+        end = np.minimum(spans.end, edges[1:, None])
+        piece, row = np.nonzero(end - begin > INSTANT)
+        parts = Spans(spans.curve[row], spans.age[row], begin[piece, row], end[piece, row])
+        times = np.rint(np.array([parts.begin, parts.end]) * 1.2e8).astype(np.int64)
+        sample, code = distinct(*parts.curve.T, *parts.age.T, *times)
+        solved = np.tile(np.eye(size + 1), (len(sample), 1, 1))
+        for rows in chunks(np.full(len(sample), size**2), 300_000):
+            if self.yearly_only:
+                solved[rows, :size, :size] = self._yearly(parts[sample[rows]])
+            else:
+                solved[rows] = self._solve(parts[sample[rows]], stream, force)
+        completes = parts.end[sample] > edges[piece[sample] + 1] - INSTANT
+        solved[completes, :size, :size] = solved[completes, :size, :size] @ self.shift
+        for number in range(self.pieces):
+            yield row[piece == number], solved[code[piece == number]]
+
+    def _across(self, spans: Spans, stream: Stream | None, force: float) -> Floats:
+        result = np.tile(np.eye(len(self.outer) + 1), (len(spans.age), 1, 1))
+        for rows, matrices in self._pieces(spans, stream, force):
+            result[rows] = result[rows] @ matrices
+        return result
+
+    def matrix(self, spans: Spans) -> Floats:
+        return self._across(spans, None, 0.0)[:, :-1, :-1]
+
+    def flow(self, spans: Spans, stream: Stream, force: float) -> Floats:
+        return self._across(spans, stream, force)[:, :-1, -1]

@@ -1,0 +1,164 @@
+"""The product grammar, and the built-in products written in it."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from engine.assumption import Assumption
+from engine.streams import Timing
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Growth = Annotated[float, Field(gt=-1, lt=1)]
+Frequency = Annotated[int, Field(ge=1, le=365)]
+Part = Literal["annuity", "maturity", "on_transition", "premium", "refund"]
+PARTS: tuple[Part, ...] = ("annuity", "maturity", "on_transition", "premium", "refund")
+LAPSE = "lapse"
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def split_move(key: str) -> tuple[str, str]:
+    """The two states of `from->to`."""
+    source, arrow, target = (word.strip() for word in key.partition("->"))
+    if not (source and arrow and target) or source == target:
+        raise ValueError(f"'{key}' is not a transition; write two different states as \"from->to\"")
+    return source, target
+
+
+class Payment(Assumption):
+    """A multiple of the policy's amount, or the portfolio column that holds the sum."""
+
+    sum: float | str
+    waiting: float = Field(0, ge=0, le=50)  # years in the state before it is paid
+    limit: float | None = Field(None, gt=0, le=50)  # years for which one stay is paid
+    until: Annotated[int, Field(ge=0, le=130)] | str | None = None  # years from issue
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_sum(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"sum": value}
+
+    @field_validator("sum", "until")
+    @classmethod
+    def _column_name(cls, value: Any) -> Any:
+        return "_".join(value.lower().replace("-", " ").split()) if isinstance(value, str) else value
+
+    @property
+    def spell(self) -> tuple[float, float]:
+        return self.waiting, float("inf") if self.limit is None else self.waiting + self.limit
+
+
+Payments = dict[str, Annotated[tuple[Payment, ...], BeforeValidator(_as_list)]]
+
+
+class Expenses(Assumption):
+    """Plain keys are shares of the policy's amount; `_fixed` ones are money for each policy."""
+
+    acquisition: float = Field(0, ge=0)
+    acquisition_fixed: float = Field(0, ge=0)
+    collection: float = Field(0, ge=0, lt=1)  # a share of each gross premium
+    maintenance: float = Field(0, ge=0)
+    maintenance_fixed: float = Field(0, ge=0)
+    inflation: Growth = 0
+
+
+class Product(Assumption):
+    """Payments on states and transitions. A policy's columns may override the terms."""
+
+    annuity: Payments = {}
+    maturity: Payments = {}
+    on_transition: Payments = {}
+    premium: Payments = {}
+    refund: Payments = {}  # on transitions, in yearly premiums
+    timing: Timing = "advance"
+    frequency: Frequency = 1
+    premium_frequency: Frequency | None = None
+    claims: Literal["period_end", "immediate"] = "period_end"
+    guarantee: int = Field(0, ge=0, le=50)
+    indexation: Growth = 0
+    premium_indexation: Growth = 0
+    lapse_rate: Annotated[tuple[Share, ...], BeforeValidator(_as_list), Field(min_length=1)] = (0,)
+    surrender: dict[str, Share] = {}
+    expenses: Expenses | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _extend(cls, value: Any) -> Any:
+        if not isinstance(value, dict) or "extends" not in value:
+            return value
+        own = dict(value)
+        base = own.pop("extends")
+        if not isinstance(base, str) or base not in _BUILT_IN:
+            raise ValueError(f"extends = {base!r} must name one of {', '.join(_BUILT_IN)}")
+        return _BUILT_IN[base] | own
+
+    @field_validator("on_transition", "refund")
+    @classmethod
+    def _moves(cls, value: Payments) -> Payments:
+        moves = {"->".join(split_move(key)): payments for key, payments in value.items()}
+        if len(moves) < len(value):
+            raise ValueError("a transition is listed twice")
+        return moves
+
+    @model_validator(mode="after")
+    def _pays(self) -> Self:
+        if not (self.annuity or self.maturity or self.on_transition):
+            raise ValueError("the product pays nothing; give annuity, maturity or on_transition")
+        return self
+
+    def payments(self) -> Iterator[tuple[Part, str, Payment]]:
+        for part in PARTS:
+            for key, payments in getattr(self, part).items():
+                yield from ((part, key, payment) for payment in payments)
+
+    @property
+    def states(self) -> set[str]:
+        named = {state for _, key, _ in self.payments() for state in key.split("->")}
+        return named | (self.surrender.keys() - {LAPSE})
+
+    @property
+    def sum_columns(self) -> set[str]:
+        return {p.sum for _, _, p in self.payments() if isinstance(p.sum, str)}
+
+    @property
+    def term_columns(self) -> set[str]:
+        return {p.until for _, _, p in self.payments() if isinstance(p.until, str)}
+
+    @property
+    def spells(self) -> dict[str, set[float]]:
+        """For each state, the times spent in it at which a payment starts or stops."""
+        result: dict[str, set[float]] = {}
+        for _, key, payment in self.payments():
+            if edges := {edge for edge in payment.spell if 0 < edge < float("inf")}:
+                result.setdefault(key.split("->")[0], set()).update(edges)
+        return result
+
+
+_FIRST_DEATH = {"both->only_x": 1, "both->only_y": 1, "both->none": 1}
+_EITHER = {"both": 1, "only_x": 1, "only_y": 1}
+_BUILT_IN: dict[str, dict[str, Any]] = {
+    "first_death": {"on_transition": _FIRST_DEATH},
+    "second_death": {
+        "on_transition": {"both->none": 1, "only_x->none": 1, "only_y->none": 1},
+        "premium": _EITHER,
+    },
+    "pure_endowment": {"maturity": {"both": 1}},
+    "endowment": {"on_transition": _FIRST_DEATH, "maturity": {"both": 1}},
+    "term_fix": {"maturity": _EITHER | {"none": 1}},
+    "joint_annuity": {"annuity": {"both": 1}},
+    "last_survivor_annuity": {"annuity": _EITHER},
+    "reversionary_annuity": {"annuity": {"only_y": 1}},
+    "family_income": {"annuity": {"only_x": 1, "only_y": 1, "none": 1}},
+    "family_pension": {
+        "timing": "arrears",
+        "annuity": {
+            "only_y": 1,
+            "only_yz": [1, {"sum": 0.2, "until": "child_term"}],
+            "only_z": {"sum": 0.6, "until": "child_term"},
+        },
+    },
+}
+BUILT_IN = {name: Product.model_validate(parts) for name, parts in _BUILT_IN.items()}

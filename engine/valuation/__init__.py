@@ -1,0 +1,1 @@
+"""Valuation: a model's probabilities and a product's payments, put together."""
