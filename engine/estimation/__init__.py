@@ -1,0 +1,1 @@
+"""Estimation: dependence measured from couples, censuses and families."""

@@ -1,0 +1,305 @@
+"""Fits every candidate copula to couples' lifetimes, and chooses among them."""
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+from pydantic import Field, field_validator
+from scipy import stats
+
+from engine.arrays import Floats
+from engine.assumption import Assumption
+from engine.copulas import FAMILIES, Copula, Orientation
+from engine.errors import ModelError
+from engine.estimation import goodness, grouping
+from engine.estimation.censored import GOMPERTZ, Censored
+from engine.estimation.complete import Density, Interval, cell_probabilities, invert_tau, maximise
+from engine.estimation.estimate import Estimate, boundary_reason
+from engine.estimation.ranks import Ranks
+from engine.mortality import Mortality
+
+FamilyName = Literal["clayton", "amh", "frank", "gumbel", "joe", "gaussian", "student"]
+Method = Literal["interval", "density", "tau", "censored"]
+Criterion = Literal["aic", "bic", "chi2", "chi2_merged", "cramer_von_mises", "kendall_distance"]
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+FEWEST_COUPLES = 10
+Z95 = float(stats.norm.ppf(0.975))
+_REPLICATES_A_TASK = 25
+
+_NUMBERS = (
+    *("theta", "df", "std_error", "theta_low", "theta_high", "tau", "rho", "loglik", "aic", "bic"),
+    *("independence_p", "chi2", "chi2_df", "chi2_p", "chi2_merged", "chi2_merged_df"),
+    *("chi2_merged_p", "cramer_von_mises", "kendall_distance"),
+    *(f"{name}_bootstrap_p" for name in goodness.STATISTICS),
+    *GOMPERTZ,
+    *("couples", "sample_tau", "sample_rho"),
+)
+SCHEMA: dict[str, Any] = {
+    **dict.fromkeys(("family", "orientation", "method", "status"), pl.String),
+    **dict.fromkeys(_NUMBERS, pl.Float64),
+    "note": pl.String,
+}
+
+
+class CopulaFit(Assumption):
+    families: tuple[FamilyName, ...] = Field(
+        ("clayton", "amh", "frank", "gumbel", "joe"), min_length=1
+    )
+    orientations: tuple[Orientation, ...] = Field(("distribution", "survival"), min_length=1)
+    method: Method | None = None
+    age_groups: tuple[int, ...] | None = Field(None, min_length=1)
+    criterion: Criterion = "aic"
+    margins: Literal["gompertz", "life_table"] = "gompertz"
+    student_df: float | None = Field(None, ge=1, le=200)
+    bootstrap: int = Field(0, ge=0, le=100_000)
+    seed: int = Field(0, ge=0)
+
+    @field_validator("age_groups")
+    @classmethod
+    def _rising(cls, ends: tuple[int, ...] | None) -> tuple[int, ...] | None:
+        if ends and (list(ends) != sorted(set(ends)) or ends[0] < 0 or ends[-1] > 130):
+            raise ValueError("list the groups' upper ends in rising order, between 0 and 130")
+        return ends
+
+
+@dataclass(frozen=True)
+class Fits:
+    """`fits` has a row for each candidate; `cells` and `curves` are empty for censored data."""
+
+    fits: pl.DataFrame
+    cells: pl.DataFrame
+    curves: pl.DataFrame
+
+
+def copula_of(row: dict[str, Any], theta: str = "theta") -> Copula:
+    """The copula in a row of the fits, at its estimate or at an end of its interval."""
+    return Copula(row["family"], row[theta] or 0.0, row["orientation"], row["df"])
+
+
+@dataclass(frozen=True)
+class _Complete:
+    """Complete lifetimes as the table of age groups, and at the detail that the method uses."""
+
+    table: Ranks
+    ranks: Ranks
+    method: Method
+
+    @cached_property
+    def likelihood(self) -> Density | Interval:
+        return Density(self.ranks) if self.method == "density" else Interval(self.table)
+
+    @cached_property
+    def independence(self) -> Estimate:
+        return Estimate(Copula(), self.likelihood(Copula()), 0)
+
+    def fit(self, start: Copula, df_is_free: bool, errors: bool = True) -> Estimate:
+        if self.method == "tau":
+            return invert_tau(self.ranks, self.likelihood, start, df_is_free)
+        return maximise(self.likelihood, start, df_is_free, errors)
+
+    def resampled(self, copula: Copula, rng: np.random.Generator) -> "_Complete":
+        """As many couples from the copula, tied and grouped as the real ones are."""
+        draws = [1 - survival for survival in copula.sample(round(self.table.size), rng)]
+
+        def like(ranks: Ranks) -> Ranks:
+            untied = not ranks.grouped and len(ranks.margins[0]) > ranks.size / 2
+            x, y = (
+                draw if untied else np.searchsorted(shares, draw) * 1.0
+                for shares, draw in zip(ranks.margins, draws, strict=True)
+            )
+            return Ranks.of(x, y, np.ones(len(x)), ranks.grouped)
+
+        table = like(self.table)
+        return _Complete(table, table if self.ranks is self.table else like(self.ranks), self.method)
+
+
+def _replicates(
+    data: _Complete, estimate: Estimate, seed: int, numbers: range
+) -> list[list[float]]:
+    """The statistics of refits to samples from the fit. Each has its own seed, so that the
+    result does not depend on how the work is shared out."""
+    copula, results = estimate.copula, []
+    name = zlib.crc32(f"{copula.family} {copula.orientation}".encode())
+    for number in numbers:
+        sample = data.resampled(copula, np.random.default_rng([seed, name, number]))
+        try:
+            again = sample.fit(copula, estimate.parameters > 1, False) if estimate.parameters else None
+        except ModelError:
+            continue  # its tau is out of the family's range; the row's note counts these
+        found = goodness.statistics(
+            again.copula if again else copula, estimate.parameters, sample.table, sample.ranks
+        )
+        results.append([found[statistic] for statistic in goodness.STATISTICS])
+    return results
+
+
+def _bootstrap(
+    data: _Complete, estimate: Estimate, row: dict[str, Any], options: CopulaFit, spread: Mapper
+) -> dict[str, Any]:
+    every = range(options.bootstrap)
+    tasks = [every[i : i + _REPLICATES_A_TASK] for i in every[::_REPLICATES_A_TASK]]
+    done = spread(partial(_replicates, data, estimate, options.seed), tasks)
+    found = np.array([line for part in done for line in part]).reshape(-1, len(goodness.STATISTICS))
+    result: dict[str, Any] = {
+        f"{name}_bootstrap_p": (1 + (column >= row[name]).sum()) / (1 + len(found))
+        for name, column in zip(goodness.STATISTICS, found.T, strict=True)
+    }
+    if lost := options.bootstrap - len(found):
+        result["note"] = f"{lost} bootstrap samples could not be refitted and are left out"
+    return result
+
+
+def _describe(estimate: Estimate, null: Estimate, method: Method, size: float) -> dict[str, Any]:
+    copula, error = estimate.copula, estimate.std_error
+    family = FAMILIES[copula.family]
+    row: dict[str, Any] = {
+        "tau": copula.tau(),
+        "rho": copula.rho(),
+        "loglik": estimate.loglik,
+        "aic": 2 * estimate.parameters - 2 * estimate.loglik,
+        "bic": np.log(size) * estimate.parameters - 2 * estimate.loglik,
+        **estimate.margins,
+    }
+    if copula.family == "independence":
+        return row
+    row |= {"theta": copula.theta, "df": copula.df, "std_error": error}
+    if error is not None:
+        ends = np.clip([copula.theta - Z95 * error, copula.theta + Z95 * error], *family.domain)
+        row["theta_low"], row["theta_high"] = ends.tolist()
+    # Where independence is the edge of the family, half of the null's estimates lie on it.
+    sides = 0.5 if family.independent_at == family.domain[0] else 1.0
+    if method != "tau" and family.independent_at is not None:
+        gain = max(2 * (estimate.loglik - null.loglik), 0)
+        row["independence_p"] = sides * stats.chi2.sf(gain, 1) if gain > 1e-4 else 1.0
+    elif error:
+        distance = (copula.theta - (family.independent_at or 0)) / error
+        row["independence_p"] = sides * stats.chi2.sf(distance**2, 1)
+    return row
+
+
+def _prepare(
+    lifetimes: pl.DataFrame, options: CopulaFit, life_table: pl.DataFrame | None
+) -> tuple[Method, _Complete | Censored, list[Floats]]:
+    """The method, the data in its form, and each life's lowest ages of the groups."""
+    if (size := lifetimes["count"].sum()) < FEWEST_COUPLES:
+        raise ModelError(
+            f"too few couples to fit a copula: {size:g}, and at least {FEWEST_COUPLES} are needed; "
+            "add couples, or give the model a fixed theta and remove inputs.lifetimes"
+        )
+    complete = grouping.is_complete(lifetimes)
+    method = options.method or ("interval" if complete else "censored")
+    if method == "censored":
+        if options.criterion not in ("aic", "bic"):
+            raise ModelError(
+                f"fit.copula.criterion = '{options.criterion}' does not apply to censored data; "
+                "use aic or bic"
+            )
+        if options.margins == "gompertz":
+            return method, Censored(lifetimes, None), []
+        if life_table is None:
+            raise ModelError('margins = "life_table" needs a life table')
+        return method, Censored(lifetimes, Mortality(life_table, extrapolate=True)), []
+    if not complete:
+        raise ModelError(
+            f"fit.copula.method = '{method}' needs complete lifetimes, but some couples entered "
+            'late or were still alive; use method = "censored"'
+        )
+    count = lifetimes["count"].to_numpy().astype(float)
+    x, y = (grouping.age_groups(lifetimes, life, options.age_groups)[0] for life in "xy")
+    table = ranks = Ranks.of(x * 1.0, y * 1.0, count, grouped=True)
+    if min(table.table.shape) < 2:
+        raise ModelError(
+            "every couple has one life in the same age group, so dependence cannot be measured; "
+            "use finer fit.copula.age_groups"
+        )
+    if method != "interval" and not (options.age_groups or grouping.has_bands(lifetimes)):
+        ranks = Ranks.of(lifetimes["age_x"].to_numpy(), lifetimes["age_y"].to_numpy(), count, False)
+    lowest = [np.flatnonzero(np.bincount(ages)) * 1.0 for ages in (x, y)]
+    return method, _Complete(table, ranks, method), lowest
+
+
+def _attempt(data: _Complete | Censored, start: Copula, df_is_free: bool) -> Estimate | str:
+    if start.family == "independence":
+        return data.independence
+    try:
+        return data.fit(start, df_is_free)
+    except ModelError as failure:
+        return str(failure)
+
+
+def _candidates(options: CopulaFit) -> list[Copula]:
+    candidates = [Copula()]
+    for name in dict.fromkeys(options.families):
+        df = (options.student_df or 6.0) if name == "student" else None
+        theta = FAMILIES[name].independent_at or 0.0
+        candidates += [Copula(name, theta, o, df) for o in dict.fromkeys(options.orientations)]
+    return candidates
+
+
+def _select(fits: pl.DataFrame, criterion: Criterion) -> pl.DataFrame:
+    # Merged tables differ in size between fits, so their p-values are what can be compared.
+    score = -pl.col("chi2_merged_p").fill_null(0) if criterion == "chi2_merged" else pl.col(criterion)
+    # Rounding keeps the first orientation where the two are the same copula.
+    sound = pl.when(pl.col("status") == "fitted").then(score.round_sig_figs(11))
+    return fits.with_columns(selected=pl.int_range(pl.len()) == sound.arg_min())
+
+
+def _cells(copula: Copula, table: Ranks, lowest: list[Floats]) -> pl.DataFrame:
+    x, y = np.meshgrid(*lowest, indexing="ij")
+    return pl.DataFrame(
+        {
+            "from_x": x.ravel().astype(np.int64),
+            "from_y": y.ravel().astype(np.int64),
+            "observed": table.table.ravel(),
+            "expected": table.size * cell_probabilities(copula, table).ravel(),
+        }
+    )
+
+
+def fit_copulas(
+    lifetimes: pl.DataFrame,
+    options: CopulaFit,
+    life_table: pl.DataFrame | None = None,
+    *,
+    diagnostics: bool = True,
+    spread: Mapper = map,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Fits:
+    """A family that fails or ends on a boundary keeps its row, with the reason, unselected."""
+    method, data, lowest = _prepare(lifetimes, options, life_table)
+    size = float(lifetimes["count"].sum())
+    rows, cells, curves = [], [], []
+    found: dict[tuple[str, str], Estimate | str] = {}
+    candidates = _candidates(options)
+    for number, start in enumerate(candidates):
+        progress(number, len(candidates))
+        df_is_free = start.family == "student" and options.student_df is None
+        key = (start.family, "" if FAMILIES[start.family].radially_symmetric else start.orientation)
+        if key not in found:
+            found[key] = _attempt(data, start, df_is_free)
+        names = {"family": start.family, "orientation": start.orientation}
+        row: dict[str, Any] = {**names, "method": method, "status": "fitted", "couples": size}
+        rows.append(row)
+        if isinstance(estimate := found[key], str):
+            row |= {"status": "failed", "note": estimate}
+            continue
+        estimate = replace(estimate, copula=replace(estimate.copula, orientation=start.orientation))
+        row |= _describe(estimate, data.independence, method, size)
+        if number and (reason := boundary_reason(estimate.copula, df_is_free)):
+            row |= {"status": "boundary", "note": reason}
+        elif isinstance(data, Censored):
+            row["note"] = "chi-square, Cramér-von Mises and Kendall do not apply to censored data"
+        if isinstance(data, _Complete) and diagnostics:
+            row |= {"sample_tau": data.ranks.tau_b[0], "sample_rho": data.ranks.spearman}
+            row |= goodness.statistics(estimate.copula, estimate.parameters, data.table, data.ranks)
+            if options.bootstrap and row["status"] == "fitted":
+                row |= _bootstrap(data, estimate, row, options, spread)
+            labels = [pl.lit(value).alias(name) for name, value in names.items()]
+            cells.append(_cells(estimate.copula, data.table, lowest).select(*labels, pl.all()))
+            curves.append(goodness.lambda_curve(estimate.copula, data.ranks).select(*labels, pl.all()))
+    fits = _select(pl.DataFrame(rows, schema=SCHEMA), options.criterion)
+    return Fits(fits, *(pl.concat(parts) if parts else pl.DataFrame() for parts in (cells, curves)))

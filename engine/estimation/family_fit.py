@@ -1,0 +1,107 @@
+"""Chooses a hierarchical copula for the lifetimes of three or more relatives."""
+
+from itertools import combinations
+from typing import Any, Literal
+
+import numpy as np
+import polars as pl
+from pydantic import Field
+from scipy import stats
+
+from engine.arrays import Floats, chunks
+from engine.assumption import Assumption
+from engine.copulas import FAMILIES
+from engine.copulas.hierarchical import Aggregate, Hierarchical, NestedFamily, Node, nest, unnested
+from engine.errors import ModelError
+from engine.estimation.copula_fit import FEWEST_COUPLES
+
+_SCHEMA: dict[str, Any] = {
+    "family": pl.String,
+    "nested": pl.Boolean,
+    "status": pl.String,
+    "tree": pl.String,
+    "cramer_von_mises": pl.Float64,
+    "loglik": pl.Float64,
+    "note": pl.String,
+}
+
+
+class FamilyFit(Assumption):
+    families: tuple[NestedFamily, ...] = Field(("clayton", "gumbel", "frank", "amh"), min_length=1)
+    aggregate: Aggregate = "mean"
+    criterion: Literal["cramer_von_mises", "likelihood"] = "cramer_von_mises"
+
+
+def tree_frame(copula: Hierarchical, names: list[str]) -> pl.DataFrame:
+    """One row for each node, the root first."""
+    return pl.DataFrame(
+        {
+            "family": copula.family,
+            "node": node.describe(names),
+            "parent": parent.describe(names) if parent else None,
+            "lives": [names[m] for m in node.members if not isinstance(m, Node)],
+            "theta": node.theta,
+            "tau": FAMILIES[copula.family](node.theta).tau(),
+        }
+        for node, parent in copula.tree.walk()
+    ).cast({"parent": pl.String, "lives": pl.List(pl.String)})
+
+
+def tree_of(frame: pl.DataFrame, names: list[str]) -> Hierarchical:
+    """The copula in a `tree_frame`, for the named lives alone."""
+
+    def build(row: dict[str, Any]) -> Node | int | None:
+        inner = (build(child) for child in frame.filter(parent=row["node"]).iter_rows(named=True))
+        own = [names.index(life) for life in row["lives"] if life in names]
+        members = (*(node for node in inner if node is not None), *own)
+        return Node(row["theta"], members) if len(members) > 1 else next(iter(members), None)
+
+    root = build(frame.filter(pl.col("parent").is_null()).row(0, named=True))
+    if not isinstance(root, Node) or len(root.leaves) < len(names):
+        raise ModelError(f"the tree must hold the lives {', '.join(names)}")
+    return Hierarchical(frame["family"][0], root)
+
+
+def _empirical(u: Floats) -> Floats:
+    """The empirical copula at each observation."""
+    result = np.empty(u.shape[1])
+    for rows in chunks(np.full(u.shape[1], u.size), 20_000_000):
+        result[rows] = (u[:, None, :] <= u[:, rows, None]).all(axis=0).mean(axis=1)
+    return result
+
+
+def fit_family(ages: pl.DataFrame, options: FamilyFit) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Each family's nested and unnested fit, and the tree of the best nested one.
+
+    `ages` has a column of ages at death for each life, named for it.
+    """
+    if ages.height < FEWEST_COUPLES or any(column.n_unique() < 2 for column in ages):
+        raise ModelError(
+            f"too few families to fit a tree: at least {FEWEST_COUPLES} with differing ages are "
+            "needed; add families, or give the model its tau"
+        )
+    u = stats.rankdata(-ages.to_numpy().T, axis=1) / (ages.height + 1)
+    tau, empirical = np.eye(ages.width), _empirical(u)
+    for i, j in combinations(range(ages.width), 2):
+        tau[i, j] = tau[j, i] = stats.kendalltau(u[i], u[j]).statistic
+    rows: list[dict[str, Any]] = []
+    copulas = {}
+    for family in dict.fromkeys(options.families):
+        for nested in (True, False):
+            row: dict[str, Any] = {"family": family, "nested": nested, "status": "fitted"}
+            try:
+                copula = nest(family, tau, options.aggregate) if nested else unnested(family, tau)
+            except ModelError as failure:
+                rows.append(row | {"status": "failed", "note": str(failure)})
+                continue
+            copulas[len(rows)] = copula
+            row["cramer_von_mises"] = ((empirical - copula.cdf(*u)) ** 2).sum()
+            row["loglik"] = copula.log_density(*u).sum()
+            rows.append(row | {"tree": copula.tree.describe(ages.columns)})
+    fits = pl.DataFrame(rows, schema=_SCHEMA).fill_nan(None)
+    score = -pl.col("loglik") if options.criterion == "likelihood" else pl.col("cramer_von_mises")
+    best = fits.select(pl.when("nested").then(score).arg_min()).item()
+    if best is None:
+        raise ModelError(f"no family could be nested: {fits['note'][0]}")
+    selected = fits.with_columns(selected=pl.int_range(pl.len()) == best)
+    return selected, tree_frame(copulas[best], ages.columns)
