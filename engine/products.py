@@ -44,7 +44,9 @@ class Payment(Assumption):
     @field_validator("sum", "until")
     @classmethod
     def _column_name(cls, value: Any) -> Any:
-        return "_".join(value.lower().replace("-", " ").split()) if isinstance(value, str) else value
+        return (
+            "_".join(value.lower().replace("-", " ").split()) if isinstance(value, str) else value
+        )
 
     @property
     def spell(self) -> tuple[float, float]:
@@ -83,6 +85,7 @@ class Product(Assumption):
     lapse_rate: Annotated[tuple[Share, ...], BeforeValidator(_as_list), Field(min_length=1)] = (0,)
     surrender: dict[str, Share] = {}
     expenses: Expenses | None = None
+    models: tuple[str, ...] = ()  # if given, the only models that value it
 
     @model_validator(mode="before")
     @classmethod
@@ -118,6 +121,11 @@ class Product(Assumption):
     def states(self) -> set[str]:
         named = {state for _, key, _ in self.payments() for state in key.split("->")}
         return named | (self.surrender.keys() - {LAPSE})
+
+    @property
+    def uses_amount(self) -> bool:
+        benefits = (p for part, _, p in self.payments() if part not in ("premium", "refund"))
+        return any(not isinstance(payment.sum, str) for payment in benefits)
 
     @property
     def sum_columns(self) -> set[str]:

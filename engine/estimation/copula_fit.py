@@ -114,7 +114,9 @@ class _Complete:
             return Ranks.of(x, y, np.ones(len(x)), ranks.grouped)
 
         table = like(self.table)
-        return _Complete(table, table if self.ranks is self.table else like(self.ranks), self.method)
+        return _Complete(
+            table, table if self.ranks is self.table else like(self.ranks), self.method
+        )
 
 
 def _replicates(
@@ -127,7 +129,9 @@ def _replicates(
     for number in numbers:
         sample = data.resampled(copula, np.random.default_rng([seed, name, number]))
         try:
-            again = sample.fit(copula, estimate.parameters > 1, False) if estimate.parameters else None
+            again = (
+                sample.fit(copula, estimate.parameters > 1, False) if estimate.parameters else None
+            )
         except ModelError:
             continue  # its tau is out of the family's range; the row's note counts these
         found = goodness.statistics(
@@ -242,10 +246,13 @@ def _candidates(options: CopulaFit) -> list[Copula]:
 
 def _select(fits: pl.DataFrame, criterion: Criterion) -> pl.DataFrame:
     # Merged tables differ in size between fits, so their p-values are what can be compared.
-    score = -pl.col("chi2_merged_p").fill_null(0) if criterion == "chi2_merged" else pl.col(criterion)
+    score = (
+        -pl.col("chi2_merged_p").fill_null(0) if criterion == "chi2_merged" else pl.col(criterion)
+    )
     # Rounding keeps the first orientation where the two are the same copula.
     sound = pl.when(pl.col("status") == "fitted").then(score.round_sig_figs(11))
-    return fits.with_columns(selected=pl.int_range(pl.len()) == sound.arg_min())
+    ranked = fits.with_columns(rank=sound.rank("ordinal"))
+    return ranked.with_columns(selected=pl.col("rank").eq_missing(1))
 
 
 def _cells(copula: Copula, table: Ranks, lowest: list[Floats]) -> pl.DataFrame:
@@ -300,6 +307,8 @@ def fit_copulas(
                 row |= _bootstrap(data, estimate, row, options, spread)
             labels = [pl.lit(value).alias(name) for name, value in names.items()]
             cells.append(_cells(estimate.copula, data.table, lowest).select(*labels, pl.all()))
-            curves.append(goodness.lambda_curve(estimate.copula, data.ranks).select(*labels, pl.all()))
+            curves.append(
+                goodness.lambda_curve(estimate.copula, data.ranks).select(*labels, pl.all())
+            )
     fits = _select(pl.DataFrame(rows, schema=SCHEMA), options.criterion)
     return Fits(fits, *(pl.concat(parts) if parts else pl.DataFrame() for parts in (cells, curves)))

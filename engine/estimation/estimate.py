@@ -36,7 +36,9 @@ def boundary_reason(copula: Copula, df_is_free: bool) -> str | None:
 def steps_for(copula: Copula) -> float:
     """A step in θ for finite differences, which stays inside the family's range."""
     low, high = FAMILIES[copula.family].domain
-    return min(1e-4 * max(1, abs(copula.theta)), (copula.theta - low) / 2, (high - copula.theta) / 2)
+    return min(
+        1e-4 * max(1, abs(copula.theta)), (copula.theta - low) / 2, (high - copula.theta) / 2
+    )
 
 
 def hessian(function: Callable[[Floats], float], at: Floats, steps: Floats) -> Floats:

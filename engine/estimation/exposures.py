@@ -28,7 +28,9 @@ def closing_count() -> pl.Expr:
         .then(bereavements - marriages)
         .otherwise(divorces - marriages)
     )
-    return pl.col("population_end").fill_null(pl.col("population_start") + change - pl.col("deaths"))
+    return pl.col("population_end").fill_null(
+        pl.col("population_start") + change - pl.col("deaths")
+    )
 
 
 def from_census(census: pl.DataFrame) -> pl.DataFrame:
@@ -64,7 +66,7 @@ def _years_lived(low: Floats, high: Floats, count: Floats) -> Floats:
 
 def from_couples(
     lifetimes: pl.DataFrame, youngest: int, shock_days: float | None
-) -> tuple[pl.DataFrame, tuple[float, float]]:
+) -> tuple[pl.DataFrame, tuple[float, float] | None]:
     """The exposures, and the common shock's count with its years at risk. x is taken as the man.
 
     A couple without entry ages is followed from when the younger of them reaches `youngest`.
@@ -94,7 +96,11 @@ def from_couples(
         bereaved = dead[1 - life] & (other < own - _DAY / 2) & ~shock
         # Once a partner is lost to view, the survivor's status is unknown and nothing counts.
         outcomes = {
-            "married": (began[life], began[life] + together, died & ~bereaved & (own < other + _DAY)),
+            "married": (
+                began[life],
+                began[life] + together,
+                died & ~bereaved & (own < other + _DAY),
+            ),
             "widowed": (began[life] + together, age[life] * bereaved, died & bereaved),
         }
         for status, (low, high, counted) in outcomes.items():
@@ -107,4 +113,7 @@ def from_couples(
             }
             parts.append(pl.DataFrame({"sex": sex, "marital_status": status, **columns}))
     exposures = pl.concat(parts).filter(pl.col("exposure") > 0)
-    return exposures, (float(count @ shock), float(count @ together))
+    return exposures, None if shock_days is None else (
+        float(count @ shock),
+        float(count @ together),
+    )

@@ -1,5 +1,6 @@
 """Chooses a hierarchical copula for the lifetimes of three or more relatives."""
 
+from collections.abc import Sequence
 from itertools import combinations
 from typing import Any, Literal
 
@@ -27,9 +28,19 @@ _SCHEMA: dict[str, Any] = {
 
 
 class FamilyFit(Assumption):
+    lives: tuple[str, ...] = Field(("x", "y", "z"), min_length=3, max_length=12)
     families: tuple[NestedFamily, ...] = Field(("clayton", "gumbel", "frank", "amh"), min_length=1)
     aggregate: Aggregate = "mean"
     criterion: Literal["cramer_von_mises", "likelihood"] = "cramer_von_mises"
+
+
+def tau_matrix(rows: Sequence[Sequence[float]], size: int) -> Floats:
+    if len(rows) != size or any(len(row) != size for row in rows):
+        raise ModelError(f"tau must be a square matrix with a row for each of the {size} lives")
+    tau = np.array(rows, float)
+    if not np.allclose(tau, tau.T) or not np.allclose(np.diag(tau), 1) or np.abs(tau).max() > 1:
+        raise ModelError("tau must be symmetric, with 1 on its diagonal and nothing beyond ±1")
+    return tau
 
 
 def tree_frame(copula: Hierarchical, names: list[str]) -> pl.DataFrame:

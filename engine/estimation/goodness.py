@@ -56,7 +56,9 @@ def empirical_kendall(ranks: Ranks, orientation: str) -> tuple[Floats, Floats]:
 def kendall_distance(copula: Copula, ranks: Ranks) -> float:
     """∫ n (Kn - K)² dK, exactly, as Kn is a step function."""
     steps, heights = empirical_kendall(ranks, copula.orientation)
-    fitted = np.concatenate([[0], copula.member.kendall_function(steps.clip(1e-12, 1 - 1e-12)), [1]])
+    fitted = np.concatenate(
+        [[0], copula.member.kendall_function(steps.clip(1e-12, 1 - 1e-12)), [1]]
+    )
     height = np.append(0, heights)
     return float(ranks.size * ((fitted[1:] - height) ** 3 - (fitted[:-1] - height) ** 3).sum() / 3)
 

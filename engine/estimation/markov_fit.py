@@ -42,7 +42,9 @@ def _with_reference(
     if options.reference == "census":
         overall = (pl.col("deaths").sum() / pl.col("exposure").sum()).over("sex", "age")
         return used.with_columns(force=overall)
-    forces = life_table.filter(pl.col("qx") < 1).select("sex", "age", force=-(-pl.col("qx")).log1p())
+    forces = life_table.filter(pl.col("qx") < 1).select(
+        "sex", "age", force=-(-pl.col("qx")).log1p()
+    )
     used = used.join(forces, on=["sex", "age"], how="left")
     if (missing := used.filter(pl.col("force").is_null())).height:
         raise ModelError(

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from engine.arrays import Floats, Ints, distinct
+from engine.arrays import Bools, Floats, Ints, distinct
 from engine.errors import ModelError
 from engine.models.base import LIVES, Model, Starts
 from engine.mortality import SEXES
@@ -20,10 +20,12 @@ def serves(model: Model, product: Product) -> bool:
     return product.states <= set(model.states) and (model.duration_steps > 0 or not product.spells)
 
 
-def count_lives(columns: list[str]) -> pl.Expr:
-    return pl.sum_horizontal(
-        pl.col(f"age_{life}").is_not_null() for life in LIVES if f"age_{life}" in columns
-    )
+def needs_term(model: Model, product: Product) -> bool:
+    """Whether cover for life would be meaningless: a maturity, or an annuity nothing can end."""
+    final = {
+        state for state, exits in zip(model.states, model.edges, strict=True) if not exits.any()
+    }
+    return bool(product.maturity or final & product.annuity.keys())
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,9 @@ class Book:
 
     def lookup(self, name: str, values: dict[str, float]) -> Floats:
         """Each policy's value for its entry in a text column; -1 for any other entry."""
-        column = self.frame[name].cast(pl.String) if name not in self._enums else self.frame[name]
+        if name not in self.frame.columns:
+            return np.full(len(self), -1.0)
+        column = self.frame[name]
         if name in self._enums:
             table = np.array([*(values.get(label, -1) for label in self._enums[name]), -1.0])
             return table[column.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()]
@@ -119,7 +123,7 @@ class Book:
         )
         return known, case
 
-    def refuse(self, bad: np.ndarray[tuple[int, ...], np.dtype[np.bool_]], why: str) -> None:
+    def refuse(self, bad: Bools, why: str) -> None:
         """Raise for the policies marked, by name."""
         if bad.any():
             ids = self.frame["policy_id"].filter(bad)

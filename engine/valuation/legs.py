@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import polars as pl
 
-from engine.arrays import Floats, Ints, distinct
+from engine.arrays import Bools, Floats, Ints, distinct
 from engine.products import LAPSE, Expenses, Part, Payment, Product, split_move
 from engine.streams import EVERY_STATE, FIRST_STATE, Exits, Schedule, Stream
 
@@ -41,7 +40,7 @@ class Leg:
     sums: Floats
     once_started: bool = False  # counts only after the anniversary `first` has passed
 
-    def where(self, keep: np.ndarray[Any, Any]) -> "Leg":
+    def where(self, keep: Bools) -> "Leg":
         if keep.all():
             return self
         rows, first, last, sums = (a[keep] for a in (self.rows, self.first, self.last, self.sums))
@@ -97,7 +96,9 @@ class _Policies:
             if isinstance(payment.until, str):
                 until = self.column(payment.until, FOR_LIFE).astype(np.int64)
             else:
-                until = np.full(len(self.rows), FOR_LIFE if payment.until is None else payment.until)
+                until = np.full(
+                    len(self.rows), FOR_LIFE if payment.until is None else payment.until
+                )
             if part in ("on_transition", "refund"):
                 stream = Stream(moves=tuple((*split_move(key), w) for key, w in weights))
             else:

@@ -102,7 +102,9 @@ class _Tally:
         for column, amounts in enumerate((paid, paid * chunk.discount)):
             for late in np.unique(shift):
                 falls = (shift == late) * 1.0
-                part = amounts @ falls[0] if len(falls) == 1 else (amounts @ falls[..., None])[..., 0]
+                part = (
+                    amounts @ falls[0] if len(falls) == 1 else (amounts @ falls[..., None])[..., 0]
+                )
                 by_group = np.add.reduceat(part[self.start] * self.sums, self.edges)
                 self._add(column, years + late, by_group)
 

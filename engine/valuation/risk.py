@@ -180,6 +180,8 @@ def loss_moments(valuation: Valuation) -> tuple[Floats, Floats] | None:
             matrices = model.step_matrices(starts, grid.steps, grid.years)
             assert matrices is not None
             both = _recur(grid, matrices[code], _outcomes(grid, placed, size), kinds[kind[first]])
-            state = model.inner_state(grid.starts) if isinstance(model, Chain) else grid.starts.state
+            state = (
+                model.inner_state(grid.starts) if isinstance(model, Chain) else grid.starts.state
+            )
             mean[rows], variance[rows] = (moment[np.arange(len(rows)), state] for moment in both)
     return mean, variance

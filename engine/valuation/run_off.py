@@ -80,7 +80,7 @@ def run_off(valuation: Valuation) -> RunOff:
         {
             "lives_no": lives,
             "duration": year.astype(np.int16),
-            "state": pl.Series(model.states, dtype=pl.Enum(model.states)).gather(state),
+            "state": pl.Series(model.states, dtype=pl.Categorical).gather(state),
             "start_no": code,
             "discount": interest.discount(year + 1.0) / interest.discount(year * 1.0),
             # Elsewhere next year's reserve in the state is for another set of histories.

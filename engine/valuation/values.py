@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from engine.arrays import Floats, Ints, largest
+from engine.arrays import Bools, Floats, Ints, largest
 from engine.interest import Interest
 from engine.models.base import Model, Starts
 from engine.valuation.book import Book
@@ -45,6 +45,7 @@ class Valuation:
     book: Book
     model: Model
     interest: Interest
+    name: str = ""  # the model's, for messages
 
     @cached_property
     def issue(self) -> tuple[Starts, Ints]:
@@ -117,12 +118,18 @@ class Valuation:
         start, first, last, sums, group = (np.concatenate(p) for p in zip(*entries, strict=True))
         return Cash(start, first, last, sums, group, totals)
 
+    def units(self) -> tuple[Floats, Floats, Bools]:
+        """At issue: the benefits' value, that of a premium of 1, and whether the lives can exist."""
+        starts, couple = self.issue
+        values = self._values(starts, couple)[0]
+        return values[BENEFIT], values[PREMIUM], self.model.possible(starts)[couple]
+
     @cached_property
     def premiums(self) -> Premiums:
         starts, couple = self.issue
         self.book.refuse(
             ~self.model.possible(starts)[couple],
-            "under this model two lives of these ages are never both alive; weaken the "
+            f"under the model {self.name} lives of these ages are never alive together; weaken the "
             "negative dependence or remove the policy",
         )
         values = self._values(starts, couple)[0]
@@ -139,11 +146,12 @@ class Valuation:
         net_charged, gross_charged = (np.where(np.isnan(agreed), p, agreed) for p in (net, gross))
         return Premiums(values[BENEFIT], annuity, net, gross, net_charged, gross_charged)
 
-    def reserves(self, with_cashflows: bool = False) -> Reserves:
-        (cases, case), book, premiums = self.today, self.book, self.premiums
+    def reserves(self, with_cashflows: bool = False, priced: Premiums | None = None) -> Reserves:
+        """`priced` holds the premiums at another basis's, as a scenario must."""
+        (cases, case), book, premiums = self.today, self.book, priced or self.premiums
         book.refuse(
             ~self.model.possible(cases)[case],
-            "its state is too unlikely under this model to be conditioned on; clear its "
+            f"its state is too unlikely under the model {self.name} to be conditioned on; clear its "
             "death_year, or weaken the dependence",
         )
         collection = book.expense("collection") * premiums.gross_charged
@@ -179,5 +187,3 @@ class Valuation:
         product, year = np.nonzero(np.any(list(columns.values()), axis=0))
         keys = {"product": pl.Series(names, dtype=pl.String).gather(product), "year": year}
         return pl.DataFrame(keys | {name: table[product, year] for name, table in columns.items()})
-
-

@@ -1,0 +1,1 @@
+"""Dagster assets and checks, and the glue between the engine and the warehouse that they share."""

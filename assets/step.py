@@ -1,0 +1,180 @@
+"""Turns a function of the run into a Dagster asset with its checks and metadata."""
+
+import base64
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import dagster as dg
+import duckdb
+import polars as pl
+
+from assets.work.run import Finding, Outcome, Run
+from engine.errors import ModelError
+from warehouse.errors import InputError, StorageError
+
+Work = Callable[[Run], Outcome]
+VALID = "valid"
+PUBLISHED = "published"
+STEPS: dict[str, "Step"] = {}
+
+
+@dataclass(frozen=True)
+class Check:
+    """A blocking check on an input stops the run; one on a result holds it from publishing."""
+
+    description: str
+    blocking: bool = True
+
+
+class Held(Exception):
+    """The run is complete and kept, but not published."""
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    group: str
+    after: tuple[str, ...]
+    tables: tuple[str, ...]
+    work: Work
+    checks: dict[str, Check] = field(default_factory=dict)
+    needs: Callable[[Run], bool] = lambda run: True  # whether its input is configured
+    calibrates: bool = False  # a revaluation keeps its result
+    doing: str = ""  # said when a step that can be long begins
+    earlier_asset: tuple[str, str] | None = None  # another asset that the same pass computes
+
+    def dependants(self) -> set[str]:
+        """The steps whose results this one outdates. New tables alone do not outdate a fit."""
+        direct = [
+            other
+            for other in STEPS.values()
+            if self.name in other.after and (self.calibrates or not other.calibrates)
+        ]
+        return {name for other in direct for name in (other.name, *other.dependants())}
+
+    def perform(self, run: Run) -> Outcome:
+        started, store = time.perf_counter(), run.store
+        store.connection.begin()
+        store.clear(self.tables)
+        store.delete("checks", asset=self.name)
+        outdated = [self.name, *self.dependants()]
+        store.execute("DELETE FROM steps WHERE list_contains(?, step)", [outdated])
+        for table in ("rejects", "input_files"):
+            if self.name.startswith("raw_") == (table == "input_files"):
+                store.delete(table, input=self.name.removeprefix("raw_"))
+        store.connection.commit()
+        if self.doing and self.needs(run):
+            run.say(self.doing)
+        outcome = (
+            self.work(run) if self.needs(run) else Outcome({"skipped": "nothing is configured"})
+        )
+        if self.name == PUBLISHED:
+            return outcome
+        outcome.figures = {f"{t} rows": store.count(t) for t in self.tables} | outcome.figures
+        checks = [
+            (self.name, name, found.passed, self.checks[name].blocking, found.detail)
+            for name, found in outcome.checks.items()
+        ]
+        columns = ["asset", "name", "passed", "blocking", "detail"]
+        store.append("checks", pl.DataFrame(checks, columns, orient="row"))
+        done = [self.name, run.record.run_id, run.settings_hash, time.perf_counter() - started]
+        store.execute("INSERT INTO steps VALUES (?, ?, ?, ?)", done)
+        return outcome
+
+    def _check_result(self, name: str, found: Finding) -> dg.AssetCheckResult:
+        blocking = self.checks[name].blocking
+        return dg.AssetCheckResult(
+            asset_key=self.name,
+            check_name=name,
+            passed=bool(found.passed),
+            severity=dg.AssetCheckSeverity.ERROR if blocking else dg.AssetCheckSeverity.WARN,
+            description=found.detail.split("\n")[0][:200],
+            metadata={"detail": found.detail},
+        )
+
+    def _events(self, context: dg.AssetExecutionContext) -> Iterator[Any]:
+        run: Run = context.resources.run
+        selected = {key.name for key in context.selected_asset_check_keys}
+        if not context.selected_asset_keys:
+            # Checks asked for alone report what the last computation found.
+            stored = run.store.read("checks").filter(asset=self.name)
+            found = {
+                row["name"]: Finding(row["passed"], row["detail"]) for row in stored.to_dicts()
+            }
+            yield from (self._check_result(name, found[name]) for name in found if name in selected)
+            return
+        try:
+            outcome = self.perform(run)
+        except Held as held:
+            raise dg.Failure(str(held), allow_retries=False) from None
+        except (InputError, ModelError) as error:
+            run.bad_input.append(str(error))
+            if VALID in selected:
+                yield self._check_result(VALID, Finding(False, str(error)))
+            raise dg.Failure(str(error), allow_retries=False) from None
+        except BaseException as error:
+            outside = isinstance(
+                error, OSError | StorageError | duckdb.OperationalError | duckdb.FatalException
+            )
+            cause = str(error) if outside else f"a fault in jointlife\n{traceback.format_exc()}"
+            run.failures.append(f"could not complete {self.name}: {cause}")
+            raise
+        figures = {name: _metadata(value) for name, value in outcome.figures.items()}
+        if self.tables:
+            figures["dagster/row_count"] = outcome.figures[f"{self.tables[0]} rows"]
+        for key in sorted(context.selected_asset_keys, key=lambda key: key.path == [self.name]):
+            yield dg.MaterializeResult(asset_key=key, metadata=figures)
+        for name in (name for name in self.checks if name in selected):
+            yield self._check_result(
+                name, outcome.checks.get(name, Finding(True, "Does not apply"))
+            )
+
+    def asset(self) -> dg.AssetsDefinition:
+        after, specs = list(self.after), []
+        if self.earlier_asset:
+            name, description = self.earlier_asset
+            specs.append(dg.AssetSpec(name, deps=after, description=description, skippable=True))
+            after = [name]
+        specs.append(
+            dg.AssetSpec(self.name, deps=after, description=self.work.__doc__, skippable=True)
+        )
+
+        @dg.multi_asset(
+            name=self.name,
+            specs=specs,
+            group_name=self.group,
+            check_specs=[
+                dg.AssetCheckSpec(
+                    name, asset=self.name, description=c.description, blocking=name == VALID
+                )
+                for name, c in self.checks.items()
+            ],
+            required_resource_keys={"run"},
+            can_subset=True,
+        )
+        def compute(context: dg.AssetExecutionContext) -> Iterator[Any]:
+            yield from self._events(context)
+
+        return compute
+
+
+def _metadata(value: Any) -> Any:
+    if isinstance(value, bytes):
+        picture = base64.b64encode(value).decode()
+        return dg.MetadataValue.md(f"![plot](data:image/png;base64,{picture})")
+    return value
+
+
+def step(
+    group: str, after: tuple[str, ...], tables: tuple[str, ...] = (), **options: Any
+) -> Callable[[Work], Work]:
+    """Register a function as the step of its name. Its docstring describes the asset."""
+
+    def register(work: Work) -> Work:
+        STEPS[work.__name__] = Step(work.__name__, group, after, tables, work, **options)
+        return work
+
+    return register

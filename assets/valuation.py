@@ -1,0 +1,119 @@
+"""The portfolio's premiums, reserves, cash flows, risk and scenarios."""
+
+import polars as pl
+
+from assets.ingest import has
+from assets.step import Check, step
+from assets.work import batches, change, result_checks
+from assets.work.batches import summed
+from assets.work.run import Outcome, Run
+
+_BY_POLICY = ("policy_values", "policy_payments", "streams", "reserve_states", "unit_values")
+
+
+def _by_model(run: Run, label: str, sql: str) -> dict[str, float]:
+    return {
+        f"{label}, {model}": value for model, value in run.store.query(sql).drop_nulls().iter_rows()
+    }
+
+
+@step(
+    "valuation",
+    ("life_tables", "portfolio"),
+    (*_BY_POLICY, "thiele_reserves", "totals", "cashflows"),
+    checks={
+        "policies_accounted": Check("Every row of the portfolio is valued or listed in rejects"),
+        "zero_at_issue": Check("Net reserves at issue are zero, in a sample of each product"),
+        "reserves_match_valuation": Check("In that sample, reserves at an anniversary are today's"),
+        "thiele_agrees": Check("Multi-state reserves are those of Thiele's equations, in a sample"),
+        "cashflows_reconcile": Check("The cash flows' present value is the total reserve"),
+    },
+    needs=has("portfolio"),
+    doing="valuing the portfolio",
+    earlier_asset=(
+        "premiums",
+        "Each policy's net and gross premiums, found in one pass with its reserves.",
+    ),
+)
+def reserves(run: Run) -> Outcome:
+    """Each policy's reserve today and for every year and state, and the expected cash flows."""
+    recipe, store = run.recipe(), run.store
+    sums: dict[str, list[pl.DataFrame]] = {"totals": [], "cashflows": []}
+    numbering = batches.Valued()
+    for batch in run.over_policies("valuation", batches.value, recipe):
+        for table, frames in batch.tables.items():
+            if table in sums:
+                sums[table] += frames
+            else:
+                joined = pl.concat(frames, how="diagonal_relaxed", rechunk=False)
+                store.append(table, batches.renumbered(joined, numbering.used))
+        numbering.use(**batch.used)
+    store.append("totals", summed(sums["totals"], "model", "product"))
+    store.append("cashflows", summed(sums["cashflows"], "model", "product", "year"))
+
+    sample = result_checks.sampled_reserves(store)
+    checks = {
+        "policies_accounted": result_checks.policies_accounted(store, recipe),
+        "zero_at_issue": result_checks.zero_at_issue(sample),
+        "cashflows_reconcile": result_checks.cashflows_reconcile(store),
+    }
+    # A yield curve is read from issue in `reserves`, and from today in `valuation`.
+    if recipe.interest.is_flat:
+        checks["reserves_match_valuation"] = result_checks.reserves_match_valuation(sample)
+    if store.count("thiele_reserves"):
+        tolerance = max(getattr(model, "tolerance", 0) for model in recipe.models.values())
+        checks["thiele_agrees"] = result_checks.thiele_agrees(sample, tolerance)
+    total = "SELECT model, sum({}) FROM totals GROUP BY 1 ORDER BY 1"
+    figures = _by_model(run, "yearly premium", total.format("annual_premium"))
+    return Outcome(figures | _by_model(run, "reserve", total.format("reserve")), checks)
+
+
+@step(
+    "valuation",
+    ("reserves",),
+    ("policy_moments",),
+    needs=lambda run: run.settings.risk.standard_deviation and has("portfolio")(run),
+    doing="finding standard deviations",
+)
+def risk(run: Run) -> Outcome:
+    """The standard deviation of each policy's loss, and of the portfolio's."""
+    for frame in run.over_policies("standard deviations", batches.variances, run.recipe()):
+        run.store.append("policy_moments", frame)
+    return Outcome(
+        _by_model(run, "standard deviation", "SELECT model, std_dev FROM portfolio_risk")
+    )
+
+
+@step(
+    "valuation",
+    ("reserves",),
+    ("scenarios",),
+    needs=lambda run: bool(run.settings.all_scenarios) and has("portfolio")(run),
+    doing="valuing scenarios",
+)
+def scenarios(run: Run) -> Outcome:
+    """The portfolio under each named scenario."""
+    named = run.settings.all_scenarios
+    frames = list(run.over_policies("scenarios", batches.scenarios, run.recipe(), named))
+    if frames:
+        table = summed(frames, "scenario", "model", "product", "applies")
+        base = (
+            pl.col("reserve").filter(pl.col("scenario") == "base").first().over("model", "product")
+        )
+        run.store.append("scenarios", table.with_columns(change=pl.col("reserve") - base))
+    return Outcome({"scenarios": ", ".join(named)})
+
+
+@step(
+    "valuation",
+    ("reserves",),
+    ("analysis_of_change",),
+    needs=lambda run: run.previous is not None and run.settings.history.analysis_of_change,
+)
+def analysis_of_change(run: Run) -> Outcome:
+    """The move in the total reserve since the last published run, by cause."""
+    assert run.previous is not None
+    with run.archive.snapshot(run.previous, run.archive.work) as old:
+        run.store.append("analysis_of_change", change.analyse(run, old))
+    moves = "SELECT model, sum(change) FROM analysis_of_change GROUP BY 1 ORDER BY 1"
+    return Outcome({"since": run.previous.run_id} | _by_model(run, "change", moves))

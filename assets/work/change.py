@@ -1,0 +1,170 @@
+"""The analysis of change: from the last published reserve to this one, a cause at a time."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from assets.settings import Settings
+from assets.work import batches
+from assets.work.offer import offer_of
+from assets.work.recipe import FIT_TABLES, MODEL_TABLES, Recipe
+from assets.work.run import Run, recipe_in
+from engine.dates import duration_at
+from engine.errors import ModelError
+from engine.streams import INSTANT
+from warehouse.faults import validate
+from warehouse.policy_batches import Batches
+from warehouse.store import Store
+
+_MORTALITY = ("mortality_multiplier", "age_shift", "improvement", "table_year", "select")
+_MORTALITY += ("extrapolate", "unisex")
+Totals = dict[str, float]
+
+
+def _taking(
+    old: Recipe, new: Recipe, tables: tuple[str, ...], basis: tuple[str, ...], **parts: Any
+) -> Recipe:
+    """The old recipe with these tables, basis keys and other settings from the new one."""
+    changed = old.settings.basis.model_copy(
+        update={k: getattr(new.settings.basis, k) for k in basis}
+    )
+    settings = old.settings.model_copy(update={"basis": changed, **parts})
+    return replace(
+        old, settings=settings, tables={**old.tables, **{t: new.tables[t] for t in tables}}
+    )
+
+
+def _recipes(old: Recipe, new: Recipe) -> dict[str, Recipe]:
+    """The basis after each step. A model that is only in one of the runs moves under `other`."""
+    before, after = old.settings.all_models, new.settings.all_models
+    common = {name: model for name, model in before.items() if name in after}
+    products = new.settings.products | old.settings.products
+    portfolio = replace(
+        _taking(old, new, (), (), models=common, products=products), today=new.today
+    )
+    tables = ("life_table", "select_rates", "improvement_rates", *MODEL_TABLES)
+    single = {n: after[n] for n in common if after[n].kind in ("multistate", "decrement")}
+    mortality = _taking(portfolio, new, tables, _MORTALITY, models=common | single)
+    dependence = _taking(mortality, new, FIT_TABLES, (), models={n: after[n] for n in common})
+    interest = _taking(dependence, new, ("yield_curve",), ("interest",))
+    return {
+        "portfolio": portfolio,
+        "mortality": mortality,
+        "dependence": dependence,
+        "interest": interest,
+    }
+
+
+def _same(a: Recipe, b: Recipe) -> bool:
+    """Whether two recipes must give the same reserves for the same policies."""
+
+    def basis(settings: Settings) -> dict[str, Any]:
+        return settings.basis.model_dump(exclude={"valuation_date", "age"})
+
+    alike = basis(a.settings) == basis(b.settings) and a.products == b.products
+    alike = alike and all(
+        b.settings.all_models.get(n) == m for n, m in a.settings.all_models.items()
+    )
+    return alike and all(a.tables[table].equals(b.tables[table]) for table in a.tables)
+
+
+def _checked_totals(recipe: Recipe, policies: pl.DataFrame) -> Totals:
+    """Totals on a basis that these policies were not validated against, if it can value them."""
+    offer = offer_of(recipe.settings, recipe.today, recipe)
+    labels = {"product": pl.Enum(offer.products), "state": pl.Enum(offer.states)}
+    rows = policies.with_columns(
+        *(pl.col(name).cast(pl.String).cast(kind, strict=False) for name, kind in labels.items()),
+        pl.col("^sex_.$").cast(pl.String),
+        status=pl.lit("in_force"),
+        file=pl.lit(""),
+        line="policy_no",
+    ).drop("^death_[xyz]$")
+    if (faults := validate(rows, offer.rules(rows.columns))).height:
+        raise ModelError(f"a policy's {faults['column'][0]} {faults['problem'][0]}")
+    return batches.total_reserves(recipe, policies) if policies.height else {}
+
+
+@dataclass(frozen=True)
+class _Books:
+    run: Run
+    old: Store
+
+    def totals(self, recipe: Recipe, policies: Any) -> Totals:
+        result: Totals = {}
+        for part in self.run.spread(partial(_checked_totals, recipe), iter(policies)):
+            result |= {name: result.get(name, 0.0) + total for name, total in part.items()}
+        return result
+
+    def _aged(self, policies: pl.DataFrame) -> pl.DataFrame:
+        """Old policies at today's durations: by their issue date, or else as the new file has them."""
+        store = self.run.store
+        store.connection.register("earlier", policies.select("policy_id").to_arrow())
+        later = store.query(
+            "SELECT policy_id, duration AS later FROM policies JOIN earlier USING (policy_id)"
+        )
+        dated = duration_at(self.run.today) if "issue_date" in policies.columns else pl.lit(None)
+        aged = policies.join(later, on="policy_id", how="left").with_columns(
+            before="duration", duration=pl.coalesce(dated, "later", "duration")
+        )
+        if "state_duration" in aged.columns:
+            spell = pl.col("state_duration") + pl.col("duration") - pl.col("before")
+            aged = aged.with_columns(spell.clip(0))
+        runs = (pl.col("duration") <= pl.col("term") + INSTANT).fill_null(True)
+        return aged.filter(runs & (pl.col("duration") >= 0)).drop("before", "later")
+
+    def after_time(self, recipe: Recipe) -> Totals:
+        size = self.run.settings.compute.batch_size
+        return self.totals(recipe, map(self._aged, Batches(self.old, size, with_dates=True)))
+
+
+def _stored(store: Store) -> Totals:
+    rows = store.query("SELECT model, reserve FROM totals WHERE reserve IS NOT NULL ORDER BY ALL")
+    return dict(rows.group_by("model", maintain_order=True).sum().iter_rows())
+
+
+def _fingerprint(store: Store) -> Any:
+    return store.value(
+        "SELECT bit_xor(hash(p)) FROM (SELECT * EXCLUDE (file, line) FROM policies) p"
+    )
+
+
+def analyse(run: Run, old: Store) -> pl.DataFrame:
+    """Each step revalues the book with one more thing changed, so the steps add up exactly."""
+    assert run.previous is not None and run.previous.valuation_date is not None
+    before = recipe_in(old, run.parse(run.previous.configuration), run.previous.valuation_date)
+    now, books = run.recipe(), _Books(run, old)
+    opening, closing = _stored(old), _stored(run.store)
+    common = opening.keys() & closing.keys()
+    same_book = _fingerprint(old) == _fingerprint(run.store)
+    rows, totals, valued = [], opening, before if same_book else None
+    for position, (step, recipe) in enumerate(
+        {"time": before, **_recipes(before, now), "other": now}.items(), 1
+    ):
+        after, note = totals, None
+        try:
+            if step == "time":
+                after = totals if same_book else books.after_time(recipe)
+            elif step == "other" or not (valued and _same(recipe, valued)):
+                run.say(f"analysis of change: {step}")
+                after = (
+                    closing
+                    if _same(recipe, now) or step == "other"
+                    else books.totals(recipe, run.batches())
+                )
+                valued = recipe
+        except ModelError as error:
+            note = f"counted in a later step, as it cannot be valued alone: {error}"
+        if step != "other":
+            after = opening | {name: after.get(name, 0.0) for name in common}
+        for name in sorted(opening.keys() | closing.keys()):
+            ends = {"reserve_before": totals.get(name, 0.0), "reserve_after": after.get(name, 0.0)}
+            rows.append({"model": name, "position": position, "step": step, "note": note} | ends)
+        totals = after
+    if not rows:
+        return pl.DataFrame()
+    return pl.DataFrame(rows, schema_overrides={"note": pl.String}).with_columns(
+        change=pl.col("reserve_after") - pl.col("reserve_before"),
+        previous_run_id=pl.lit(run.previous.run_id),
+    )

@@ -1,0 +1,66 @@
+"""The few results that head a run's summary and its report."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from warehouse.store import Store
+
+# A model is compared with independence on its own products, and only if the policies are the same.
+_TOTALS = """
+    WITH plain AS (
+        SELECT * FROM totals
+        WHERE model = (SELECT min(model) FROM models WHERE kind = 'independent')
+    ), places AS (SELECT model, min(model_no) AS place FROM models GROUP BY model)
+    SELECT t.model, sum(t.policies)::BIGINT AS policies,
+           sum(t.annual_premium) AS premium, sum(t.reserve) AS reserve,
+           CASE WHEN comparable THEN sum(t.annual_premium) / nullif(sum(p.annual_premium), 0) - 1 END
+               AS premium_change,
+           CASE WHEN comparable AND abs(sum(p.reserve)) > 0.005
+                THEN (sum(t.reserve) - sum(p.reserve)) / abs(sum(p.reserve)) END AS reserve_change,
+           CASE WHEN comparable THEN sum(t.reserve) - sum(p.reserve) END AS reserve_difference
+    FROM (
+        SELECT t.*, bool_and(coalesce(p.policies = t.policies AND p.model <> t.model, false))
+                        OVER (PARTITION BY t.model) AS comparable
+        FROM totals t LEFT JOIN plain p USING (product)
+    ) t
+    LEFT JOIN plain p USING (product)
+    JOIN places ON places.model = t.model
+    GROUP BY t.model, comparable, place
+    ORDER BY place
+"""
+
+
+@dataclass(frozen=True)
+class Highlights:
+    copula: pl.DataFrame
+    alphas: pl.DataFrame
+    totals: pl.DataFrame
+    warnings: pl.DataFrame
+
+    @classmethod
+    def of(cls, store: Store) -> "Highlights":
+        return cls(
+            store.read("copula_fits").filter("selected"),
+            store.read("markov_fits"),
+            store.query(_TOTALS),
+            store.read("checks").filter(~pl.col("passed"), ~pl.col("blocking")),
+        )
+
+    def fits(self) -> list[str]:
+        """A sentence for each fit."""
+        lines = []
+        for row in self.copula.iter_rows(named=True):
+            basis = f"{row['method']} fit to {row['couples']:,} couples"
+            if row["theta"] is None:
+                lines.append(f"Copula: independence, as no family did better ({basis})")
+                continue
+            error = f" (s.e. {row['std_error']:.4f})" if row["std_error"] else ""
+            lines.append(
+                f"Copula: {row['family']}, {row['orientation']} orientation, theta "
+                f"{row['theta']:.4f}{error}, tau {row['tau']:.4f}; {basis}"
+            )
+        if self.alphas.height:
+            pairs = self.alphas.select("parameter", "estimate").iter_rows()
+            lines.append("Markov: " + ", ".join(f"{name} {value:.4f}" for name, value in pairs))
+        return lines

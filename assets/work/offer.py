@@ -1,0 +1,365 @@
+"""What the configured products and models ask of a policy, as rules for the portfolio."""
+
+import difflib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+from assets.settings import Settings
+from assets.settings.models import MultistateModel
+from assets.work.recipe import Recipe
+from engine import policies
+from engine.errors import ModelError
+from engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, Model, survivors
+from engine.mortality import AGES
+from engine.products import BUILT_IN, LAPSE, Product
+from engine.streams import INSTANT
+from engine.valuation.book import needs_term
+from warehouse.faults import Rule
+from warehouse.inputs.portfolio import RESERVED, STANDARD, Offer
+
+_CONSISTENT = "correct one of them, or leave the other blank"
+
+
+def check_products(recipe: Recipe) -> None:
+    """Refuse a configured product that no model can value, naming its place."""
+    known = sorted({state for model in recipe.models.values() for state in model.states})
+    for name, product in recipe.settings.products.items():
+        place = f"jointlife.toml, products.{name}"
+        for state in sorted(product.states - set(known)):
+            near = "".join(
+                f" (did you mean {s}?)" for s in difflib.get_close_matches(state, known, 1)
+            )
+            raise ModelError(
+                f"{place}: unknown state '{state}'{near}; use one of {', '.join(known)}"
+            )
+        for column in sorted(product.sum_columns | product.term_columns):
+            if column in RESERVED or STANDARD.get(column, "number") != "number" or not column:
+                raise ModelError(f"{place}: the column '{column}' cannot hold a sum; name another")
+        serving = [recipe.serving(name, lives) for lives in (1, 2, 3)]
+        if not any(serving):
+            need = ", and counts the time in a state (kind multistate)" if product.spells else ""
+            raise ModelError(
+                f"{place}: no model has all of {', '.join(sorted(product.states))}{need}"
+            )
+        if any(len({model.states[0] for model in models.values()}) > 1 for models in serving):
+            raise ModelError(f"{place}: its models begin in different states; choose with `models`")
+        for model_name, model in (pair for models in serving for pair in models.items()):
+            if problem := _mismatch(product, model):
+                raise ModelError(f"{place}, under models.{model_name}: {problem}")
+
+
+def _mismatch(product: Product, model: Model) -> str | None:
+    for move in (*product.on_transition, *product.refund):
+        source, target = (model.states.index(state) for state in move.split("->"))
+        if not model.leads_to[source, target]:
+            return f"{move} cannot happen, so it would never pay; correct it"
+    for cause in product.surrender.keys() - {LAPSE}:
+        index = model.states.index(cause)
+        if model.edges[index].any() or model.edges[1:, index].any():
+            return f"surrender needs '{cause}' to be a final state entered from the first alone"
+    if (product.surrender or any(product.lapse_rate)) and not _can_lapse(model):
+        return "lapses and surrenders need a first state that is never re-entered; add a state"
+    return None
+
+
+def _can_lapse(model: Model) -> bool:
+    return not model.edges[:, 0].any()
+
+
+@dataclass(frozen=True)
+class _Terms:
+    recipe: Recipe
+    states: pl.Enum
+
+    @cached_property
+    def _pairs(self) -> list[tuple[Product, list[Model]]]:
+        recipe = self.recipe
+        return [
+            (product, list(recipe.serving(name, lives).values()))
+            for name, product in recipe.products.items()
+            for lives in range(4)
+        ]
+
+    def of(self, fact: Callable[[Product, list[Model]], Any], kind: Any = pl.Boolean) -> pl.Expr:
+        """A fact about each policy's product and the models that serve it; null if none does."""
+        facts = [fact(product, models) if models else None for product, models in self._pairs]
+        place = pl.col("product").to_physical().cast(pl.UInt32) * 4 + pl.col("lives").cast(
+            pl.UInt32
+        )
+        return pl.lit(pl.Series(facts, dtype=kind)).gather(place)
+
+    def in_state(self, fact: Callable[[Product, list[Model], str], bool]) -> pl.Expr:
+        names = list(self.states.categories)
+        facts = [fact(p, ms, state) if ms else None for p, ms in self._pairs for state in names]
+        place = pl.col("product").to_physical().cast(pl.UInt32) * 4 + pl.col("lives").cast(
+            pl.UInt32
+        )
+        place = place * len(names) + pl.col("state").to_physical().cast(pl.UInt32)
+        return pl.lit(pl.Series(facts, dtype=pl.Boolean)).gather(place)
+
+    @property
+    def first_state(self) -> pl.Expr:
+        return self.of(lambda _, models: models[0].states[0], self.states)
+
+    def _age_limit(self, life: int, end: int, only_open: bool = False) -> pl.Expr:
+        def limit(sex: int) -> pl.Expr:
+            def fact(_: Product, models: list[Model]) -> int | None:
+                chosen = [
+                    m for m in models if m.lives > life and not (only_open and self._closed[m])
+                ]
+                if sex not in self.recipe.mortality.sexes:
+                    return (AGES, -1)[end] if chosen else None
+                return (max, min)[end]((m.age_range(life, sex)[end] for m in chosen), default=None)
+
+            return self.of(fact, pl.Int16)
+
+        return pl.when(pl.col(f"sex_{LIVES[life]}") == "M").then(limit(0)).otherwise(limit(1))
+
+    @cached_property
+    def _closed(self) -> dict[Model, bool]:
+        return {model: model.is_closed() for model in self.recipe.models.values()}
+
+    def ages(self, life: int) -> list[Rule]:
+        name = LIVES[life]
+        age, first, last = pl.col(f"age_{name}"), self._age_limit(life, 0), self._age_limit(life, 1)
+
+        def is_alive(_: Product, models: list[Model], state: str) -> bool:
+            model = models[0]
+            if set(model.states) in ({*COUPLE_STATES}, {*FAMILY_STATES}):
+                return name in survivors(state, model.lives)
+            leavable = state in model.states and model.edges[model.states.index(state)].any()
+            return state == model.states[0] or (model.lives == 1 and bool(leavable))
+
+        attained = age + (pl.col("duration") + INSTANT).floor()
+        matures = pl.col("term").eq_missing(pl.col("duration"))
+        in_force, end = pl.col("status") == "in_force", self._age_limit(life, 1, only_open=True)
+        longer = "correct it, or use a table that covers it (basis.extrapolate runs to 120)"
+        return [
+            Rule(
+                f"sex_{name}", last >= 0, "has no rates in the table", "add that sex to the table"
+            ),
+            Rule(
+                f"age_{name}",
+                age.is_between(first, last) | (last < 0) | ~in_force,
+                pl.format("is beyond the table, which covers ages {} to {}", first, last),
+                longer,
+            ),
+            Rule(
+                f"age_{name}",
+                (attained - matures <= last) | (last < 0) | ~(in_force & self.in_state(is_alive)),
+                pl.format("is now {}, beyond the table's last age of {}", attained.cast(int), last),
+                longer,
+            ),
+            Rule(
+                "term",
+                (age + pl.col("term") <= end + 1) | ~in_force,
+                pl.format("runs past age {}, where the model's rates end", end + 1),
+                "shorten it, or give the model rates for older ages",
+            ),
+        ]
+
+    def rules(self, columns: Sequence[str]) -> list[Rule]:
+        def given(name: str) -> pl.Expr:
+            return pl.col(name) if name in columns else pl.lit(None, pl.Float64)
+
+        def term(name: str, own: Callable[[Product], Any], kind: Any) -> pl.Expr:
+            return given(name).cast(kind).fill_null(self.of(lambda p, _: own(p), kind))
+
+        duration, deferral = pl.col("duration"), given("deferral").fill_null(0)
+        started = pl.col("state") == self.first_state
+        couple = self.of(lambda _, ms: ms[0].states in (COUPLE_STATES, FAMILY_STATES))
+        guarantee = term("guarantee", lambda p: p.guarantee, pl.Float64)
+        lapses = term("lapse_rate", lambda p: max(p.lapse_rate), pl.Float64) > 0
+        yearly = (
+            (term("frequency", lambda p: p.frequency, pl.Float64) == 1)
+            & (term("premium_frequency", lambda p: p.premium_frequency or 1, pl.Float64) == 1)
+            & (term("timing", lambda p: p.timing, pl.String) != "continuous")
+            & (term("claims", lambda p: p.claims, pl.String) != "immediate")
+        )
+        timed = self.in_state(
+            lambda p, ms, s: s in p.spells or any(s in m.spell_states for m in ms)
+        )
+        rules = [
+            Rule(
+                "product",
+                self.of(lambda *_: True).is_not_null(),
+                pl.format("has no model for a policy with {} of age_x, age_y and age_z", "lives"),
+                "give an age for each life that the product covers, and no other",
+            ),
+            Rule(
+                "state",
+                self.in_state(lambda _, models, state: all(state in m.states for m in models)),
+                "is not a state of the product's models",
+                "correct it",
+            ),
+            Rule(
+                "state",
+                started | (duration != 0) | ~couple,
+                "is a death before the policy has begun",
+                "give the duration, or issue_date",
+            ),
+            Rule(
+                "death_year",
+                pl.col("death_year").is_null() | ~started,
+                "is given though nobody has died",
+                "set the state, or clear death_year",
+            ),
+            Rule(
+                "term",
+                pl.col("term").is_not_null()
+                | self.of(lambda p, ms: all(self._closed[m] and not needs_term(m, p) for m in ms)),
+                "is blank, but this product or its model cannot run for life",
+                "give a term",
+            ),
+            Rule(
+                "amount",
+                pl.col("amount").is_not_null() | self.of(lambda p, _: not p.uses_amount),
+                "is blank",
+                "give the sum insured",
+            ),
+            Rule(
+                "guarantee",
+                (guarantee == 0)
+                | self.of(lambda p, ms: ms[0].states[0] in p.annuity and not p.spells),
+                "needs an annuity that is paid in the first state, whatever the time in it",
+                "clear it",
+            ),
+            Rule(
+                "guarantee",
+                deferral + guarantee <= pl.col("term"),
+                "runs beyond the term",
+                "shorten the guarantee",
+            ),
+            Rule(
+                "guarantee",
+                (guarantee == 0) | ~(lapses | self.of(lambda p, _: bool(p.surrender))),
+                "cannot be combined with lapses or surrenders",
+                "clear one of them",
+            ),
+            Rule(
+                "death_year",
+                given("death_year").is_not_null()
+                | (started | ~couple | (deferral == 0) | (duration <= deferral))
+                | (duration >= deferral + guarantee),
+                "is blank, but decides what the guarantee pays",
+                "give death_year, or the date of death",
+            ),
+            Rule(
+                "lapse_rate",
+                ~lapses | self.of(lambda _, models: all(map(_can_lapse, models))),
+                "needs a first state that is never re-entered",
+                "declare lapse as a state of the model",
+            ),
+            Rule(
+                "survivor_premium",
+                pl.col("survivor_premium").is_null()
+                | self.of(lambda _, ms: "both" in ms[0].states),
+                "applies to couples only",
+                "clear it, and write the premium by state in the product",
+            ),
+            Rule(
+                "frequency",
+                yearly | self.of(lambda _, models: not any(m.yearly_only for m in models)),
+                "or the timing is not yearly, but the model has only yearly probabilities",
+                "pay yearly, or give the model intensities",
+            ),
+            Rule(
+                "state_duration",
+                given("state_duration").is_not_null()
+                | (duration == 0)
+                | ~timed
+                | (started & self.of(lambda _, models: all(map(_can_lapse, models)))),
+                "is blank, but the value depends on it",
+                "give the years spent in the present state",
+            ),
+        ]
+        products = self.recipe.products.values()
+        for column in sorted({c for p in products for c in p.sum_columns | p.term_columns}):
+            used = self.of(lambda p, _, c=column: c in p.sum_columns | p.term_columns)  # type: ignore[misc]
+            holds = given(column).is_not_null() | ~used
+            rules.append(
+                Rule(column, holds, "is blank or absent, but the product names it", "give it")
+            )
+        return rules + [rule for life in range(3) for rule in self.ages(life)]
+
+
+def _dates_rules(columns: Sequence[str]) -> list[Rule]:
+    """Dates against the plain columns that say the same thing."""
+
+    def agrees(name: str, test: pl.Expr) -> Rule:
+        problem = pl.format("follows from the dates, but the row says {}", f"given_{name}")
+        return Rule(name, test, problem, _CONSISTENT)
+
+    undated = pl.col("issue_date").is_null() if "issue_date" in columns else pl.lit(True)
+    rules = [
+        agrees(name, pl.col(name) == pl.col(f"given_{name}"))
+        for name in ("age_x", "age_y", "age_z", "state", "death_year")
+    ]
+    rules.append(agrees("duration", (pl.col("duration") - pl.col("given_duration")).abs() < 1))
+    for life in LIVES:
+        birth, death = pl.col(f"birth_{life}"), pl.col(f"death_{life}")
+        aged = pl.col(f"age_{life}").is_not_null() if f"age_{life}" in columns else pl.lit(False)
+        stated = pl.col("given_state").is_not_null() | pl.col("dated_state").is_not_null()
+        rules += [
+            Rule(f"birth_{life}", birth.is_null() | aged, "needs issue_date", "give issue_date"),
+            Rule(
+                f"death_{life}", death.is_null() | ~undated, "needs issue_date", "give issue_date"
+            ),
+            Rule(f"death_{life}", death.is_null() | aged, "is for a life with no age", "clear it"),
+            Rule(
+                f"death_{life}", death.is_null() | stated, "does not say the state", "give `state`"
+            ),
+        ]
+    return [
+        *rules,
+        Rule("age_x", pl.col("age_x").is_not_null(), "is blank", "give it, or birth_x"),
+        Rule(
+            "age_z",
+            pl.col("age_z").is_null() | (pl.col("lives") == 3),
+            "is given without the other two lives",
+            "give age_x and age_y too",
+        ),
+        Rule(
+            "death_year",
+            pl.col("death_year") <= (pl.col("duration") - INSTANT).ceil(),
+            "is later than the policy has run",
+            "correct it, or the duration",
+        ),
+    ]
+
+
+def offer_of(settings: Settings, today: date, recipe: Recipe | None) -> Offer:
+    """Without a recipe, as when the life table is at fault, the rules that need none still run."""
+    products = settings.all_products
+    declared = [m.states for m in settings.models.values() if isinstance(m, MultistateModel)]
+    declared += [model.states for model in recipe.models.values()] if recipe else []
+    named = (sorted(product.states) for product in products.values())
+    every = (COUPLE_STATES, FAMILY_STATES, *declared, *named)
+    states = pl.Enum(list(dict.fromkeys(state for group in every for state in group)))
+    terms = recipe and _Terms(recipe, states)
+    usual_pension = products["family_pension"].annuity == BUILT_IN["family_pension"].annuity
+
+    def complete(frame: pl.DataFrame) -> pl.DataFrame:
+        frame = policies.complete(frame, today, settings.basis.age, states, usual_pension)
+        if terms is None:
+            return frame
+        frame = frame.with_columns(pl.col("state").fill_null(terms.first_state))
+        if "guarantee" in frame.columns or any(p.guarantee for p in products.values()):
+            frame = frame.with_columns(
+                opening_state=policies.opening_state(frame, terms.first_state)
+            )
+        return frame
+
+    return Offer(
+        products=tuple(products),
+        states=tuple(states.categories),
+        sum_columns=tuple(sorted({c for p in products.values() for c in p.sum_columns})),
+        term_columns=tuple(sorted({c for p in products.values() for c in p.term_columns})),
+        complete=complete,
+        rules=lambda columns: _dates_rules(columns) + (terms.rules(columns) if terms else []),
+    )

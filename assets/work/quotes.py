@@ -1,0 +1,65 @@
+"""Rate tables and comparisons for the configured models."""
+
+from collections.abc import Iterator, Sequence
+
+import polars as pl
+
+from assets.work.recipe import Recipe
+from engine import rates
+from engine.errors import ModelError
+from engine.models.base import COUPLE_STATES
+from engine.models.lives import independent
+from engine.mortality import SEXES
+from engine.valuation.book import needs_term
+
+
+def rate_tables(recipe: Recipe) -> Iterator[pl.DataFrame]:
+    """For each model of one or two lives: every age or pair of ages, term and product."""
+    options, sexes = recipe.settings.rates, recipe.mortality.sexes
+    oldest = min(options.ages[1], max(recipe.mortality.age_range(sex)[1] for sex in sexes))
+    span = pl.int_range(options.ages[0], oldest + 1, dtype=pl.Int16, eager=True)
+    for (name, lives), model in recipe.models.items():
+        products = rates.quotable(model, recipe.products_of(name, lives))
+        names = [key for key in products if options.products is None or key in options.products]
+        if lives > 2 or not names or not set(range(lives)) <= set(sexes):
+            continue
+        ages = span.to_frame("age_x")
+        ages = ages.join(span.to_frame("age_y"), how="cross") if lives == 2 else ages
+        contracts = rates.grid(names, ages, [*dict.fromkeys(options.terms), None])
+        table = rates.unit_premiums(model, products, recipe.interest, contracts, recipe.today.year)
+        yield table.with_columns(model=pl.lit(name))
+
+
+def compare(
+    recipe: Recipe,
+    ages: Sequence[tuple[int, int]],
+    term: int | None = None,
+    products: Sequence[str] = (),
+    sexes: Sequence[str] = SEXES,
+) -> pl.DataFrame:
+    """With no term, products run for life where they can, and otherwise for `comparison.term`."""
+    plain = independent(recipe.mortality)
+    offered = rates.quotable(plain, recipe.products)
+    for name in (name for name in products if name not in offered):
+        raise ModelError(f"'{name}' cannot be quoted for a couple; use one of {', '.join(offered)}")
+    models = {
+        name: recipe.uncertain(name)
+        for (name, _), model in recipe.models.items()
+        if model.states == COUPLE_STATES
+    }
+    if (
+        not models
+        or not ages
+        or not {SEXES.index(sex) for sex in sexes} <= {*recipe.mortality.sexes}
+    ):
+        return pl.DataFrame()
+    names = list(dict.fromkeys(products)) or list(offered)
+    pairs = pl.DataFrame(ages, {"age_x": pl.Int16, "age_y": pl.Int16}, orient="row")
+    contracts = rates.grid(names, pairs, [term])
+    if term is None:
+        limited = pl.col("product").is_in([n for n in names if needs_term(plain, offered[n])])
+        usual = pl.lit(recipe.settings.comparison.term, pl.Int16)
+        contracts = contracts.with_columns(term=pl.when(limited).then(usual))
+    table = rates.compare(models, offered, recipe.interest, contracts, recipe.today.year, sexes)
+    allowed = [f"{product} {name}" for name in models for product in recipe.products_of(name, 2)]
+    return table.filter(pl.format("{} {}", "product", "model").is_in(allowed))

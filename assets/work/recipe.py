@@ -1,0 +1,274 @@
+"""Builds the engine's mortality, interest and models from settings and validated tables."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import date
+from functools import cached_property
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from assets.settings import Improvements, Scenario, Settings
+from assets.settings import models as kinds
+from engine.arrays import Floats
+from engine.copulas import Copula
+from engine.decrements import Causes, DecrementTable
+from engine.errors import ModelError
+from engine.estimation.copula_fit import Z95, copula_of
+from engine.estimation.family_fit import tree_frame, tree_of
+from engine.estimation.markov_fit import alphas_of
+from engine.interest import Interest
+from engine.models.base import LIVES, Model
+from engine.models.decrement import ACTIVE, Decrements
+from engine.models.intensities import Intensity
+from engine.models.lives import FrechetBound, Lives, independent
+from engine.models.markov import Alphas, MarkovCouple
+from engine.models.multistate import Multistate
+from engine.models.survivor import TableSurvivor
+from engine.mortality import AGES, SEXES, Mortality
+from engine.products import Product, split_move
+from engine.rates import Uncertain
+from engine.valuation.book import serves
+
+BASIS_TABLES = ("life_table", "select_rates", "yield_curve", "improvement_rates")
+MODEL_TABLES = ("transition_rates", "decrement_rates")
+FIT_TABLES = ("copula_fits", "markov_fits", "family_fit_tree")
+TABLES = (*BASIS_TABLES, *MODEL_TABLES, *FIT_TABLES)
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """Small enough to send to a worker. With `unfitted`, independence stands in for each fit,
+    which is all that validating policies needs."""
+
+    settings: Settings
+    tables: Mapping[str, pl.DataFrame]
+    today: date
+    scenario: Scenario = field(default_factory=Scenario)
+    unfitted: bool = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Leaves the cached models and their tables behind.
+        return Recipe, (self.settings, self.tables, self.today, self.scenario, self.unfitted)
+
+    def _table(self, name: str) -> pl.DataFrame | None:
+        table = self.tables.get(name)
+        return None if table is None or table.is_empty() else table
+
+    @cached_property
+    def products(self) -> dict[str, Product]:
+        return self.settings.all_products
+
+    @cached_property
+    def interest(self) -> Interest:
+        rate = self.settings.basis.interest
+        if isinstance(rate, float):
+            return Interest((rate,)).shifted(self.scenario.interest)
+        curve = self.tables["yield_curve"].sort("term")
+        return Interest(tuple(curve["rate"]), tuple(curve["term"])).shifted(self.scenario.interest)
+
+    @cached_property
+    def mortality(self) -> Mortality:
+        basis, stress = self.settings.basis, self.scenario.mortality
+        improvement, level = self._table("improvement_rates"), basis.improvement
+        if isinstance(level, float | Improvements):
+            rates = [level] * 2 if isinstance(level, float) else [level.M, level.F]
+            years = pl.Series([None] * 2, dtype=pl.Int64)
+            improvement = pl.DataFrame({"sex": SEXES, "age": 0, "year": years, "rate": rates})
+        return Mortality(
+            self.tables["life_table"],
+            select=self._table("select_rates") if basis.select else None,
+            extrapolate=basis.extrapolate,
+            age_shift=(basis.age_shift.M, basis.age_shift.F),
+            improvement=improvement,
+            table_year=basis.table_year or 0,
+            multiplier=(
+                basis.mortality_multiplier.M * stress,
+                basis.mortality_multiplier.F * stress,
+            ),
+            unisex=basis.unisex,
+            fractional_ages=basis.fractional_ages,
+        )
+
+    @cached_property
+    def models(self) -> dict[tuple[str, int], Model]:
+        """By name and number of lives: independence serves couples and families alike."""
+        result = {}
+        for name, settings in self.settings.all_models.items():
+            try:
+                result |= {(name, model.lives): model for model in self._build(name, settings)}
+            except ModelError as error:
+                raise ModelError(f"jointlife.toml, models.{name}: {error}") from None
+        return result
+
+    def serving(self, product: str, lives: int) -> dict[str, Model]:
+        """The models that value this product on so many lives."""
+        own = self.products[product]
+        return {
+            name: model
+            for (name, count), model in self.models.items()
+            if count == lives and serves(model, own) and name in (own.models or (name,))
+        }
+
+    def products_of(self, name: str, lives: int) -> dict[str, Product]:
+        return {key: p for key, p in self.products.items() if name in self.serving(key, lives)}
+
+    def fit_row(self, settings: kinds.CopulaModel) -> dict[str, Any]:
+        """The row of the fits that a model with no theta stands for."""
+        if (fits := self._table("copula_fits")) is None:
+            raise ModelError("there is no fitted copula yet; run the recalibration first")
+        wanted = {"family": settings.family, "orientation": settings.orientation}
+        if not (wanted := {column: value for column, value in wanted.items() if value}):
+            return fits.filter("selected").row(0, named=True)
+        candidates = fits.filter(pl.col("family") != "independence", **wanted)
+        if (sound := candidates.filter(status="fitted")).height:
+            return sound.sort("rank").row(0, named=True)
+        why = candidates["note"][0] if candidates.height else "it is not in fit.copula"
+        raise ModelError(f"no sound fit of {' '.join(wanted.values())} ({why}); give a theta")
+
+    def copula(self, settings: kinds.CopulaModel) -> Copula:
+        if settings.fixed or self.unfitted:
+            return settings.fixed or Copula()
+        row, end = self.fit_row(settings), self.scenario.dependence
+        return copula_of(row, f"theta_{end}" if end and row["theta_low"] is not None else "theta")
+
+    def _margins(self) -> dict[str, float]:
+        fits = self.tables["markov_fits"]
+        return dict(zip(fits["parameter"], fits["std_error"] * Z95, strict=True))
+
+    def alphas(self, settings: kinds.MarkovModel) -> Alphas:
+        if settings.fixed or self.unfitted:
+            return settings.fixed or Alphas(0, 0, 0, 0)
+        if (fits := self._table("markov_fits")) is None:
+            raise ModelError("there are no fitted alphas yet; run the recalibration first")
+        alphas = alphas_of(fits)
+        if self.scenario.dependence is None:
+            return alphas
+        # Raising any of them widens the gap between the married and the widowed.
+        sign = 1 if self.scenario.dependence == "high" else -1
+        return alphas.moved({name: sign * margin for name, margin in self._margins().items()})
+
+    def tree(self, settings: kinds.HierarchicalModel) -> pl.DataFrame:
+        if fixed := settings.fixed:
+            return tree_frame(fixed, list(settings.lives))
+        if (tree := self._table("family_fit_tree")) is None:
+            raise ModelError("there is no fitted tree yet; run the recalibration first")
+        return tree
+
+    def _couple(self, dependence: Copula | Alphas, survivor: str) -> Model:
+        model: Model
+        if isinstance(dependence, Alphas):
+            model = MarkovCouple(self.mortality, dependence)
+        elif dependence.family == "independence":
+            model = independent(self.mortality)
+        else:
+            model = Lives(self.mortality, dependence.joint_survival)
+        return TableSurvivor(model) if survivor == "table" else model
+
+    def _build(self, name: str, settings: kinds.ModelSettings) -> Iterator[Model]:
+        match settings:
+            case kinds.IndependentModel():
+                yield from (independent(self.mortality, lives) for lives in (2, 3))
+            case kinds.FrechetModel():
+                yield FrechetBound(self.mortality, settings.bound == "upper")
+            case kinds.CopulaModel():
+                yield self._couple(self.copula(settings), settings.survivor)
+            case kinds.MarkovModel():
+                yield self._couple(self.alphas(settings), settings.survivor)
+            case kinds.HierarchicalModel() if self.unfitted:
+                yield independent(self.mortality, 3)
+            case kinds.HierarchicalModel():
+                yield Lives(self.mortality, tree_of(self.tree(settings), list(LIVES)).cdf, 3)
+            case kinds.MultistateModel():
+                yield self._multistate(name, settings)
+            case kinds.DecrementModel():
+                yield self._decrements(name, settings)
+
+    def uncertain(self, name: str) -> Uncertain:
+        settings, model = self.settings.all_models[name], self.models[name, 2]
+        if isinstance(settings, kinds.CopulaModel) and not settings.fixed:
+            if (row := self.fit_row(settings))["theta_low"] is not None:
+                ends = (copula_of(row, end) for end in ("theta_low", "theta_high"))
+                return Uncertain(
+                    model, ends=tuple(self._couple(c, settings.survivor) for c in ends)
+                )
+        elif isinstance(settings, kinds.MarkovModel) and not settings.fixed:
+            moved = (
+                self.alphas(settings).moved({k: margin}) for k, margin in self._margins().items()
+            )
+            return Uncertain(model, nudged=tuple(self._couple(a, settings.survivor) for a in moved))
+        return Uncertain(model)
+
+    def _by_age(self, name: str, move: str) -> Floats:
+        rates = self.tables["transition_rates"].filter(model=name, transition=move)
+        result = np.full((2, AGES), np.nan)
+        result[(rates["sex"] == "F").cast(pl.Int64), rates["age"]] = rates["rate"]
+        return result
+
+    def _multistate(self, name: str, settings: kinds.MultistateModel) -> Multistate:
+        transitions = []
+        for move, rate in settings.transitions.items():
+            level, scale, base = rate.makeham or (0.0, 0.0, 1.0)
+            terms = zip_longest((rate.constant + level,), rate.polynomial, fillvalue=0.0)
+            transitions.append(
+                Intensity(
+                    *split_move(move),
+                    life=LIVES.index(rate.life),
+                    polynomial=tuple(a + b for a, b in terms),
+                    gompertz=(scale, base),
+                    life_table=rate.life_table,
+                    by_age=self._by_age(name, move) if rate.file else None,
+                    by_duration=rate.by_duration,
+                )
+            )
+        spells: dict[str, set[float]] = {}
+        for product in self.products.values():
+            if product.states <= set(settings.states) and name in (product.models or (name,)):
+                for state, edges in product.spells.items():
+                    spells.setdefault(state, set()).update(edges)
+        return Multistate(
+            self.mortality,
+            settings.states,
+            tuple(transitions),
+            yearly=bool(settings.probabilities),
+            lives=settings.lives,
+            ages=settings.ages,
+            spells=spells,
+            duration_steps=settings.duration_steps,
+            tolerance=settings.tolerance,
+        )
+
+    def _decrements(self, name: str, settings: kinds.DecrementModel) -> Decrements:
+        rates = self.tables["decrement_rates"].filter(model=name)
+        names = tuple(rates.sort("position")["cause"].unique(maintain_order=True))
+        if wrong := (settings.instants.keys() - set(names)) | ({ACTIVE} & set(names)):
+            raise ModelError(f"'{wrong.pop()}' cannot be a cause; the table has {', '.join(names)}")
+        causes, tables = Causes(names, settings.assumption, settings.instants), {}
+        for (sex,), part in rates.sort("age", "position").group_by("sex"):
+            values = part["rate"].to_numpy().reshape(-1, len(names))
+            ages = part["age"].unique(maintain_order=True).to_numpy()
+            tables[SEXES.index(str(sex))] = DecrementTable.read(
+                causes, ages, values, settings.given
+            )
+        return Decrements(self.mortality, tables)
+
+    def is_stressed(self, name: str, scenario: Scenario) -> bool:
+        """Whether the scenario changes anything that this model uses."""
+        settings = self.settings.all_models[name]
+        uses_table = not isinstance(settings, kinds.DecrementModel)
+        if isinstance(settings, kinds.MultistateModel):
+            uses_table = any(rate.life_table for rate in settings.transitions.values())
+        fitted = (name, 2) in self.models and self.uncertain(name) != Uncertain(
+            self.models[name, 2]
+        )
+        mortality = uses_table and scenario.mortality != 1
+        return bool(scenario.interest or mortality or (fitted and scenario.dependence))
+
+    def under(self, scenario: Scenario) -> "Recipe":
+        stressed = replace(self, scenario=scenario)
+        if scenario.mortality == 1 and scenario.dependence is None:
+            # Models know nothing of interest, so their tables need not be built again.
+            vars(stressed).update(mortality=self.mortality, models=self.models)
+        return stressed

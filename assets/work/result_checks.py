@@ -1,0 +1,213 @@
+"""Checks on results. Each compares what was stored with a value reached another way."""
+
+import numpy as np
+import polars as pl
+
+from assets.settings.models import CopulaModel
+from assets.work.recipe import Recipe
+from assets.work.run import Finding
+from engine.models.base import Starts
+from engine.models.lives import Lives
+from engine.models.survivor import TableSurvivor
+from engine.mortality import SEXES
+from engine.tables import RADIX
+from warehouse.store import Store
+
+_ROUNDING = 1e-9
+_SAMPLE = 100
+
+
+def _within(gap: float | None, what: str, limit: float = _ROUNDING) -> Finding:
+    gap = gap or 0.0
+    return Finding(bool(gap <= limit), f"The largest {what} is {gap:.1e}; the limit is {limit:.0e}")
+
+
+def selection_is_sound(recipe: Recipe) -> Finding:
+    """Independence must not win only because the families that beat it ended on a boundary."""
+    fits = recipe.tables["copula_fits"]
+    best = fits.filter("selected").row(0, named=True)
+    used = any(
+        m == CopulaModel(survivor=m.survivor)
+        for m in recipe.settings.all_models.values()
+        if isinstance(m, CopulaModel)
+    )
+    others = fits.filter(pl.col("family") != "independence")
+    better = others.filter(pl.col("status") == "boundary", pl.col("aic") < best["aic"] - 10)
+    nothing_fitted = (others["status"] == "failed").all()
+    if used and best["family"] == "independence" and (better.height or nothing_fitted):
+        why = (better if better.height else others).row(0, named=True)
+        return Finding(
+            False,
+            f"Independence was selected only because no family could be fitted ({why['family']}: "
+            f"{why['note']}); add families to fit.copula.families",
+        )
+    return Finding(True, f"{best['family']} ({best['orientation']}) was selected")
+
+
+def probabilities_valid(recipe: Recipe, joint: pl.DataFrame) -> Finding:
+    gaps = [0.0]
+    for _, table in joint.group_by("model") if joint.height else []:
+        deaths = table["dxy"].to_numpy() / RADIX
+        gaps += [-deaths.min(), abs(deaths.sum() - 1)]
+    sex = recipe.mortality.sexes[0]
+    for model in recipe.models.values():
+        ranges = np.array([model.age_range(life, sex) for life in range(model.lives)])
+        if (ranges[:, 0] <= ranges[:, 1]).all():
+            age = np.linspace(ranges[:, 0], ranges[:, 1], 4).astype(np.int64)
+            starts = Starts.at_issue(np.full_like(age, sex), age)
+            starts = starts[model.possible(starts)]
+            states = model.state_probabilities(starts, 10)
+            # Table survivors mix two conditions, so only their sum is bound to hold.
+            lowest = 0 if isinstance(model, TableSurvivor) else states.min()
+            gaps += [-lowest, np.abs(states.sum(axis=2) - 1).max()]
+    return _within(float(np.max(gaps)), "negative probability or error in a total of 1", 1e-7)
+
+
+def margins_match(recipe: Recipe, joint: pl.DataFrame, rates: pl.DataFrame) -> Finding:
+    """The deaths of the 2-D table, summed over one life, must be the other's life table."""
+    gaps = [0.0]
+    for (name,), table in joint.group_by("model"):
+        model = recipe.models[str(name), 2]
+        if isinstance(model.joint if isinstance(model, TableSurvivor) else model, Lives):
+            for sex, age in zip(SEXES, ("age_x", "age_y"), strict=True):
+                qx = rates.filter(sex=sex)["qx"].to_numpy()
+                deaths = table.group_by(age).agg(pl.col("dxy").sum()).sort(age)["dxy"].to_numpy()
+                gaps.append(np.abs(deaths / RADIX - np.cumprod([1, *(1 - qx[:-1])]) * qx).max())
+    return _within(float(np.max(gaps)), "gap between a margin and the life table")
+
+
+def table_closure(recipe: Recipe) -> Finding:
+    parts, worst = [], 0.0
+    for (sex,), table in (
+        recipe.tables["life_table"].sort("sex", "age").group_by("sex", maintain_order=True)
+    ):
+        left = 0.0 if recipe.settings.basis.extrapolate else float((1 - table["qx"]).product())
+        parts.append(f"{RADIX * left:,.0f} of sex {sex} after age {table['age'][-1]}")
+        worst = max(worst, left)
+    advice = "; set basis.extrapolate = true to continue the table to 120" if worst > 0.05 else ""
+    return Finding(
+        worst <= 0.05, f"Of 100,000 lives, closing the table cuts off {' and '.join(parts)}{advice}"
+    )
+
+
+def table_start(recipe: Recipe) -> Finding:
+    first = max(recipe.mortality.age_range(sex)[0] for sex in recipe.mortality.sexes)
+    if len(recipe.mortality.sexes) < 2:
+        return Finding(
+            False, "The life table has one sex, so there is no 2-D table or rate table for couples"
+        )
+    if first == 0:
+        return Finding(True, "The table starts at birth")
+    return Finding(
+        False, f"The table starts at age {first}, so a copula's margins are conditional on that age"
+    )
+
+
+def within_bounds(recipe: Recipe, comparison: pl.DataFrame) -> Finding:
+    """The bounds bind where each life's survival from issue is the life table's."""
+    value, slack = pl.col("single_premium"), _ROUNDING * (1 + pl.col("upper_bound").abs())
+    # Other products need not move one way with the joint survival probability.
+    ordered = pl.col("product").is_in([p for p in _MONOTONE if p not in recipe.settings.products])
+    forward = np.diff(recipe.interest.discount(np.arange(131.0)))
+    if (forward > 0).any() and (forward < 0).any():
+        ordered &= pl.col("product").cast(pl.String).str.ends_with("annuity")
+    outside = comparison.filter(
+        ordered, ~value.is_between(pl.col("lower_bound") - slack, pl.col("upper_bound") + slack)
+    )
+    kinds = {name: model.kind for name, model in recipe.settings.all_models.items()}
+    bound = [name for name, kind in kinds.items() if kind in ("independent", "frechet")]
+    wrong = outside.filter(pl.col("model").is_in(bound))
+    detail = f"{wrong.height} values that the bounds apply to lie outside them"
+    if others := outside.height - wrong.height:
+        detail += f"; so do {others} of models whose margins, given both alive, are not the table's"
+    return Finding(wrong.is_empty(), detail)
+
+
+_MONOTONE = (
+    *("first_death", "second_death", "pure_endowment", "endowment", "family_income"),
+    *("joint_annuity", "last_survivor_annuity", "reversionary_annuity"),
+)
+
+
+def policies_accounted(store: Store, recipe: Recipe) -> Finding:
+    counts = dict(store.read("policy_counts").iter_rows())
+    kinds = store.query(
+        "SELECT product, lives, count(*) FROM policy_rows WHERE status = 'in_force' GROUP BY ALL"
+    )
+    expected = sum(len(recipe.serving(p, lives)) * count for p, lives, count in kinds.iter_rows())
+    valued = store.value("SELECT count(*) FROM policy_values WHERE isfinite(annual_premium)")
+    set_aside = store.value("SELECT count(*) FROM rejects WHERE input = 'portfolio'")
+    in_force, read = int(kinds[:, 2].sum()), sum(counts.values())
+    return Finding(
+        valued == expected and in_force + set_aside == read,
+        f"{read:,} rows read: {in_force:,} in force and {set_aside:,} in rejects; "
+        f"{valued:,} of {expected:,} values by policy and model",
+    )
+
+
+def sampled_reserves(store: Store) -> pl.DataFrame:
+    """`reserves` beside `valuation` for the first policies of a few, and the Thiele sample."""
+    ids = store.query(
+        f"""SELECT policy_id FROM (
+                SELECT policy_id, product FROM policy_rows WHERE status = 'in_force' LIMIT 100000
+            ) QUALIFY row_number() OVER (PARTITION BY product ORDER BY hash(policy_id)) <= {_SAMPLE // 10}
+            UNION (SELECT DISTINCT policy_id FROM thiele_reserves LIMIT {_SAMPLE * 5})"""
+    ).to_series()
+    if ids.is_empty():
+        return pl.DataFrame()
+    among = f"policy_id IN ({', '.join('?' * len(ids))})"
+    parts, today, policies = (
+        store.query(f"SELECT {columns} FROM {relation} WHERE {among}", ids.to_list())
+        for columns, relation in (
+            (
+                "policy_id, model, duration::DOUBLE AS duration, state, benefits, premiums",
+                "reserve_parts",
+            ),
+            ("policy_id, model, duration, state, reserve AS today", "valuation"),
+            ("policy_id, premium, death_year, state_duration", "policies"),
+        )
+    )
+    keys = ["policy_id", "model", "duration", "state"]
+    solved = (
+        store.read("thiele_reserves").cast({"duration": pl.Float64}).rename({"reserve": "thiele"})
+    )
+    joined = parts.join(today, on=keys, how="left").join(solved, on=keys, how="left")
+    size = pl.col("benefits").abs() + pl.col("premiums").abs()
+    return joined.join(policies, on="policy_id").with_columns(
+        reserve=pl.col("benefits") - pl.col("premiums"),
+        size=size.max().over("policy_id", "model") + 1e-9,
+    )
+
+
+def _largest(sample: pl.DataFrame, other: pl.Expr | float, *where: pl.Expr) -> float | None:
+    gap = ((pl.col("reserve") - other).abs() / pl.col("size")).nan_max()
+    return None if sample.is_empty() else sample.filter(True, *where).select(gap).item()
+
+
+def zero_at_issue(sample: pl.DataFrame) -> Finding:
+    gap = _largest(sample, 0.0, pl.col("duration") == 0, pl.col("premium").is_null())
+    return _within(gap, "net reserve at issue, relative to the policy's size,")
+
+
+def reserves_match_valuation(sample: pl.DataFrame) -> Finding:
+    plain = pl.col("death_year").is_null() & pl.col("state_duration").is_null()
+    return _within(_largest(sample, pl.col("today"), plain), "relative gap from `valuation`", 1e-6)
+
+
+def thiele_agrees(sample: pl.DataFrame, tolerance: float) -> Finding:
+    return _within(
+        _largest(sample, pl.col("thiele")), "relative gap from Thiele's", max(1e-6, 1e3 * tolerance)
+    )
+
+
+def cashflows_reconcile(store: Store) -> Finding:
+    gap = store.value(
+        """SELECT max(abs(coalesce(value, 0) - reserve) / (1 + coalesce(size, 0)))
+           FROM (SELECT model, sum(reserve) AS reserve FROM valuation GROUP BY model)
+           LEFT JOIN (
+               SELECT model, sum(pv_benefits - pv_premiums) AS value,
+                      sum(abs(pv_benefits) + abs(pv_premiums)) AS size
+               FROM cashflows GROUP BY model
+           ) USING (model)"""
+    )
+    return _within(gap, "relative gap between the cash flows' value and the total reserve")

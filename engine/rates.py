@@ -1,0 +1,133 @@
+"""Premiums for a sum of 1: rate tables, and models compared with independence and the bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from engine.interest import Interest
+from engine.models.base import LIVES, Model
+from engine.models.lives import FrechetBound, independent
+from engine.mortality import SEXES
+from engine.products import Product
+from engine.valuation.book import Book, needs_term, serves
+from engine.valuation.legs import FOR_LIFE
+from engine.valuation.values import Valuation
+
+KEYS = ["product", "age_x", "age_y", "term"]
+
+
+def quotable(model: Model, products: dict[str, Product]) -> dict[str, Product]:
+    """The products that a rate per unit describes: those that need no portfolio column."""
+    return {
+        name: product
+        for name, product in products.items()
+        if serves(model, product) and not (product.sum_columns or product.term_columns)
+    }
+
+
+def unit_premiums(
+    model: Model,
+    products: dict[str, Product],
+    interest: Interest,
+    contracts: pl.DataFrame,
+    issue_year: int,
+    sexes: Sequence[str] = SEXES,
+) -> pl.DataFrame:
+    """Net premiums, paid through the term, for the contracts that the model can value.
+
+    `contracts` has `product`, each life's age, and `term`, which is null for life.
+    """
+    term, product = pl.col("term"), pl.col("product").cast(pl.String)
+    closed, offered = model.is_closed(), quotable(model, products)
+    for_life = [name for name, p in offered.items() if closed and not needs_term(model, p)]
+    guarantee = {name: p.guarantee for name, p in offered.items()}
+    possible = product.is_in(for_life) | term.is_not_null()
+    possible &= term.fill_null(FOR_LIFE) >= product.replace_strict(guarantee, default=FOR_LIFE + 1)
+    for life in range(model.lives):
+        first, last = model.age_range(life, SEXES.index(sexes[life]))
+        age = pl.col(f"age_{LIVES[life]}")
+        possible &= age.is_between(first, last) & (pl.lit(closed) | (age + term <= last + 1))
+    contracts = contracts.filter(possible)
+    if contracts.is_empty():
+        return contracts.with_columns(single_premium=0.0, annual_premium=0.0).clear()
+    policies = contracts.with_columns(
+        *(pl.lit(sexes[i], pl.Enum(SEXES)).alias(f"sex_{LIVES[i]}") for i in range(model.lives)),
+        product=product.cast(pl.Enum(list(offered))),
+        amount=1.0,
+        premium_term=term.fill_null(FOR_LIFE),
+        issue_year=issue_year,
+        opening_state=pl.lit(model.states[0]),
+    )
+    single, annuity, exists = Valuation(
+        Book(policies, offered, model.lives), model, interest
+    ).units()
+    annual = np.divide(single, annuity, out=np.full(len(single), np.nan), where=annuity > 1e-12)
+    priced = contracts.with_columns(single_premium=single, annual_premium=annual)
+    return priced.filter(exists).fill_nan(None)
+
+
+def grid(products: Sequence[str], ages: pl.DataFrame, terms: Sequence[int | None]) -> pl.DataFrame:
+    names = pl.DataFrame({"product": pl.Series(products, dtype=pl.Enum(products))})
+    lengths = pl.DataFrame({"term": pl.Series(terms, dtype=pl.Int16)})
+    return names.join(ages, how="cross").join(lengths, how="cross")
+
+
+@dataclass(frozen=True)
+class Uncertain:
+    """A model, and the same model with its fitted parameters moved by their 95% margins."""
+
+    model: Model
+    ends: tuple[Model, ...] = ()  # one parameter, at each end of its interval
+    nudged: tuple[Model, ...] = ()  # several independent ones, each raised in turn
+
+
+def compare(
+    models: dict[str, Uncertain],
+    products: dict[str, Product],
+    interest: Interest,
+    contracts: pl.DataFrame,
+    issue_year: int,
+    sexes: Sequence[str] = SEXES,
+) -> pl.DataFrame:
+    """Each couple model's single premium beside independence and the Fréchet bounds."""
+
+    def priced(model: Model) -> pl.DataFrame:
+        return unit_premiums(model, products, interest, contracts, issue_year, sexes)
+
+    def beside(frame: pl.DataFrame, **others: Model) -> pl.DataFrame:
+        for name, model in others.items():
+            other = priced(model).select(*KEYS, pl.col("single_premium").alias(name))
+            frame = frame.join(other, on=KEYS, how="left", nulls_equal=True, maintain_order="left")
+        return frame
+
+    frames, value = [], pl.col("single_premium")
+    for name, each in models.items():
+        others = {f"other{i}": model for i, model in enumerate(each.ends + each.nudged)}
+        low = high = pl.lit(None, pl.Float64)
+        if each.ends:
+            low, high = pl.min_horizontal(value, *others), pl.max_horizontal(value, *others)
+        elif each.nudged:
+            margin = pl.sum_horizontal((pl.col(other) - value) ** 2 for other in others).sqrt()
+            low, high = value - margin, value + margin
+        frame = beside(priced(each.model), **others)
+        frames.append(
+            frame.with_columns(model=pl.lit(name), ci_low=low, ci_high=high).drop(*others)
+        )
+    mortality = next(iter(models.values())).model.mortality
+    result = beside(
+        pl.concat(frames),
+        independent=independent(mortality),
+        together=FrechetBound(mortality, upper=True),
+        apart=FrechetBound(mortality, upper=False),
+    )
+    result = result.with_columns(
+        lower_bound=pl.min_horizontal("together", "apart"),
+        upper_bound=pl.max_horizontal("together", "apart"),
+    )
+    base = pl.when(pl.col("independent") != 0).then("independent")
+    shares = pl.col("ci_low", "ci_high", "lower_bound", "upper_bound") / base
+    return result.drop("together", "apart").with_columns(
+        shares.name.prefix("relative_"), relative=value / base
+    )

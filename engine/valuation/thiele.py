@@ -1,0 +1,129 @@
+"""A chain's reserves by state, solved backwards from the term as Thiele wrote them.
+
+The projection reaches the same values forwards, by Kolmogorov's equation, so each checks the other.
+"""
+
+import numpy as np
+import polars as pl
+from scipy import integrate
+
+from engine.arrays import Floats, Ints
+from engine.errors import ModelError
+from engine.models.multistate import Multistate
+from engine.mortality import CLOSING_FORCE
+from engine.streams import Stream
+from engine.valuation.legs import BENEFIT, EXPENSE
+from engine.valuation.values import Valuation
+
+
+def applies(valuation: Valuation) -> bool:
+    """Whether the equation below describes these policies: flows that are continuous or yearly."""
+    plain = all(
+        not (stream.exits or stream.certain)
+        and (stream.schedule.timing == "continuous" or stream.schedule.frequency == 1)
+        for stream in valuation.book.legs
+    )
+    return plain and isinstance(valuation.model, Multistate) and valuation.interest.is_flat
+
+
+def _rates(valuation: Valuation, year: int) -> dict[Stream, Floats]:
+    """Each stream's net sum for each policy in this policy year."""
+    result = {}
+    for stream, legs in valuation.book.legs.items():
+        result[stream] = sums = np.zeros(len(valuation.book))
+        for leg in (leg for leg in legs if leg.role != EXPENSE):
+            sign = 1 if leg.role == BENEFIT else -valuation.premiums.net_charged[leg.rows]
+            runs = (leg.first <= year) & (year < valuation.last(leg))
+            sums[leg.rows] += sign * runs * leg.sums * (1 + stream.growth) ** year
+    return result
+
+
+def thiele_reserves(valuation: Valuation) -> Floats:
+    """Net reserves by policy, duration and inner state.
+
+    Yearly: V(i,k) = H(i,k) + v Σj p(i,j)·(b(i,j) + V(j,k+1)).
+    Continuous: dV(i)/dt = δV(i) - H(i) - Σj μ(i,j)·(b(i,j) + V(j) - V(i)), to the model's tolerance.
+    """
+    model, force = valuation.model, valuation.interest.force
+    assert isinstance(model, Multistate)
+    issue, couple = valuation.issue
+    starts, last = issue[couple], int(valuation.end.max())
+    reserves = np.zeros((len(starts), last + 2, len(model.outer)))
+    for year in range(last, -1, -1):
+        now = starts.later(np.minimum(year, np.maximum(valuation.end - 1, 0)))
+        matrix = model.step_matrices(now, 1, 1)[:, 0]
+        due, flowing = np.zeros((2, *reserves[:, 0].shape))
+        on_moves = np.zeros_like(matrix)
+        for stream, sums in _rates(valuation, year).items():
+            amounts = np.multiply.outer(sums, model.inner_weights(stream))
+            if stream.schedule.timing == "advance":
+                due += amounts
+            elif stream.schedule.timing == "arrears":
+                due += np.exp(-force) * (
+                    matrix * (amounts if stream.moves else amounts[:, None])
+                ).sum(2)
+            elif stream.moves:
+                on_moves += amounts
+            else:
+                flowing += amounts
+        later = reserves[:, year + 1]
+        if flowing.any() or on_moves.any():
+            later = _solve_year(model, now.curve, now.age, later, flowing, on_moves, force)
+        else:
+            later = np.exp(-force) * np.einsum("nij,nj->ni", matrix, later)
+        reserves[:, year] = due + later
+    return reserves
+
+
+def _solve_year(
+    model: Multistate,
+    curve: Ints,
+    age: Ints,
+    value: Floats,
+    flowing: Floats,
+    on_moves: Floats,
+    force: float,
+) -> Floats:
+    generator, shape = model.generator(curve, age), value.shape
+
+    def slope(time: float, flat: Floats) -> Floats:
+        q, reserve = generator(np.full(shape[0], time)), flat.reshape(shape)
+        at_risk = np.einsum("nij,nij->ni", q, on_moves + reserve[:, None, :])
+        return (force * reserve - flowing - at_risk).ravel()
+
+    # The force that closes the life table needs a solver for stiff equations.
+    stiff = np.abs(generator(np.zeros(shape[0]))).max() > CLOSING_FORCE / 1e3
+    method = {"method": "LSODA", "lband": shape[1] - 1, "uband": shape[1] - 1} if stiff else {}
+    scale = max(np.abs(value).max(), np.abs(flowing).max(), np.abs(on_moves).max())
+    for piece in range(model.pieces, 0, -1):
+        solved = integrate.solve_ivp(
+            slope,
+            (piece / model.pieces, (piece - 1) / model.pieces),
+            (value @ model.shift.T).ravel(),
+            rtol=model.tolerance,
+            atol=model.tolerance * scale,
+            first_step=None if stiff else 1 / model.pieces,
+            **({"method": "DOP853"} | method),
+        )
+        if not solved.success:
+            raise ModelError(f"Thiele's equation failed ({solved.message}); raise tolerance")
+        value = solved.y[:, -1].reshape(shape)
+    return value
+
+
+def reserves_by_state(valuation: Valuation) -> pl.DataFrame:
+    """Each policy's reserves by duration and reachable state, from Thiele's equations."""
+    model, (issue, couple) = valuation.model, valuation.issue
+    assert isinstance(model, Multistate)
+    reachable = model.reachable(issue, int(valuation.end.max()))[couple]
+    reachable &= (np.arange(reachable.shape[1]) <= valuation.end[:, None])[:, :, None]
+    row, year, state = np.nonzero(reachable)
+    inner = model.inner_state(issue[couple[row]].later(year, state))
+    return pl.DataFrame(
+        {
+            "policy_id": valuation.book.frame["policy_id"].gather(row),
+            "duration": year,
+            "state": pl.Series(model.states).gather(state),
+            "reserve": thiele_reserves(valuation)[row, year, inner],
+        }
+    )

@@ -1,0 +1,49 @@
+"""Insurance and pensions on couples, with the dependence between their lifetimes measured.
+
+The names below are the public Python API. They load on first use, to keep the import light.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jointlife.api import (
+        Copula,
+        InputError,
+        Markov,
+        ModelError,
+        fit_copula,
+        fit_markov,
+        joint_life_table,
+        read_life_table,
+        selected_copula,
+        value,
+    )
+
+__all__ = [
+    "Copula",
+    "InputError",
+    "Markov",
+    "ModelError",
+    "fit_copula",
+    "fit_markov",
+    "joint_life_table",
+    "read_life_table",
+    "selected_copula",
+    "value",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        from importlib import metadata
+
+        return metadata.version("jointlife")
+    if name in __all__:
+        from jointlife import api
+
+        return getattr(api, name)
+    raise AttributeError(f"module 'jointlife' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,195 @@
+"""Fit, tabulate and value polars frames, with the pipeline's validation and none of its storage.
+
+Frames have the columns of the input files, and options the keys of `jointlife.toml`.
+"""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict
+from datetime import date
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from assets.settings import Settings
+from assets.work import batches
+from assets.work.inputs import Reader
+from assets.work.recipe import Recipe
+from engine import tables
+from engine.copulas import Copula
+from engine.errors import ModelError
+from engine.estimation import exposures, markov_fit
+from engine.estimation.copula_fit import copula_of, fit_copulas
+from engine.models.markov import Alphas as Markov
+from pipelines.config import settings_from
+from warehouse.errors import InputError
+from warehouse.faults import Findings
+from warehouse.inputs import census as census_input
+from warehouse.inputs import life_table as life_table_input
+from warehouse.inputs.lifetimes import read_lifetimes
+from warehouse.reading.values import Input
+from warehouse.sources import Source, find_files
+
+__all__ = ["Copula", "InputError", "Markov", "ModelError"]
+
+Data = pl.DataFrame | str | PathLike[str]
+# A copula, the four alphas, or a [models.NAME] table.
+Dependence = Copula | Markov | Mapping[str, Any]
+
+
+def _input(name: str, data: Data) -> tuple[Input, Source]:
+    if isinstance(data, pl.DataFrame):
+        return data, Source(path=name)
+    source = Source(path=fspath(data))
+    return find_files(source, Path(), name), source
+
+
+def _settings(**tables: Any) -> Settings:
+    usual = {"inputs": {"life_table": "life_table"}, "basis": {"interest": 0.0}}
+    return settings_from(usual | tables, name="arguments")
+
+
+def _model(model: Dependence) -> Mapping[str, Any]:
+    if isinstance(model, Markov):
+        return {"kind": "markov", **asdict(model)}
+    if isinstance(model, Copula):
+        return (
+            {"kind": "independent"}
+            if model.family == "independence"
+            else {"kind": "copula", **asdict(model)}
+        )
+    return model
+
+
+def _tables(life_table: Data) -> dict[str, pl.DataFrame]:
+    data, source = _input("life_table", life_table)
+    table = life_table_input.read_life_table([(None, source, data)], Findings())
+    return {"life_table": table.rates, "select_rates": table.select}
+
+
+def _recipe(settings: Settings, life_table: Data, **given: pl.DataFrame) -> tuple[Reader, Recipe]:
+    """Files that the options name are read relative to the current folder."""
+    today = settings.basis.valuation_date or date.today()
+    reader = Reader(settings, today, lambda at: find_files(settings.sources()[at], Path(), at))
+    return reader, Recipe(
+        settings, _tables(life_table) | reader.assumptions(Findings()) | given, today
+    )
+
+
+def _warn(findings: Findings) -> None:
+    for message in [
+        *findings.warnings,
+        *([f"left out:\n{findings.summary()}"] if findings.count else []),
+    ]:
+        warnings.warn(message, stacklevel=3)
+
+
+def read_life_table(
+    path: str | PathLike[str], *, sex: str | None = None, **options: Any
+) -> pl.DataFrame:
+    """`sex`, `age` and `qx` from any layout that the pipeline reads; options such as `year` too.
+
+    Of a select table these are the ultimate rates; pass its path to `value` to use them all.
+    """
+    place = {"path": fspath(path), **options}
+    settings = _settings(inputs={"life_table": {sex: place} if sex else place})
+    (source,), findings = settings.sources().values(), Findings()
+    table = life_table_input.read_life_table(
+        [(sex, source, find_files(source, Path(), "path"))], findings
+    )
+    _warn(findings)
+    return table.rates
+
+
+def fit_copula(
+    lifetimes: Data, *, life_table: Data | None = None, diagnostics: bool = True, **options: Any
+) -> pl.DataFrame:
+    """The rows of `copula_fits`. Options are those of [fit.copula].
+
+    Without `diagnostics`, goodness of fit is left out, which is faster on many couples.
+    """
+    settings, findings = _settings(fit={"copula": options}), Findings()
+    limit = settings.validation.max_rejected_share
+    couples, _ = read_lifetimes(*_input("lifetimes", lifetimes), date.today(), limit, findings)
+    _warn(findings)
+    if not diagnostics and settings.fit.copula.criterion not in ("aic", "bic"):
+        raise InputError("that criterion is a measure of goodness of fit; set diagnostics=True")
+    rates = None if life_table is None else _tables(life_table)["life_table"]
+    return fit_copulas(couples, settings.fit.copula, rates, diagnostics=diagnostics).fits
+
+
+def selected_copula(fits: pl.DataFrame) -> Copula:
+    """The copula that `fit_copula` selected."""
+    return copula_of(fits.filter("selected").row(0, named=True))
+
+
+def fit_markov(data: Data, life_table: Data, **options: Any) -> pl.DataFrame:
+    """The rows of `markov_fits`, from a census or, with source="couples", from lifetimes."""
+    settings, findings, shock = _settings(fit={"markov": options}), Findings(), None
+    fit = settings.fit.markov
+    if fit.source == "census":
+        rows = census_input.read_census(
+            *_input("census", data), exposures.closing_count(), findings
+        )
+        exposed = exposures.from_census(rows)
+    else:
+        limit = settings.validation.max_rejected_share
+        rows, _ = read_lifetimes(*_input("lifetimes", data), date.today(), limit, findings)
+        exposed, shock = exposures.from_couples(rows, fit.ages[0], fit.common_shock_days)
+    _warn(findings)
+    return markov_fit.fit_markov(exposed, _tables(life_table)["life_table"], fit, shock)
+
+
+def joint_life_table(
+    life_table: Data, model: Dependence | None = None, **basis: Any
+) -> pl.DataFrame:
+    """`age_x`, `age_y`, `lxy` and `dxy` for a man and a woman; independent if no model is given."""
+    settings = _settings(
+        models={"model": _model(model or Copula())}, basis={"interest": 0.0} | basis
+    )
+    built = _recipe(settings, life_table)[1].models.get(("model", 2))
+    if built is None or settings.models["model"].kind == "multistate":
+        raise ModelError("a 2-D life table needs an independent, copula, markov or frechet model")
+    return tables.joint_life_table(built, getattr(settings.models["model"], "start_age", 0))
+
+
+def value(
+    policies: Data,
+    life_table: Data,
+    interest: float | str | PathLike[str],
+    models: Mapping[str, Dependence] | None = None,
+    *,
+    products: Mapping[str, Mapping[str, Any]] | None = None,
+    expenses: Mapping[str, float] | None = None,
+    standard_deviation: bool = False,
+    **basis: Any,
+) -> pl.DataFrame:
+    """Premiums and today's reserves, a row for each policy in force and each model.
+
+    `interest` is a rate or a yield curve's file; other keywords are keys of [basis].
+    """
+    settings = _settings(
+        basis={"interest": interest if isinstance(interest, int | float) else fspath(interest)}
+        | basis,
+        models={name: _model(model) for name, model in (models or {}).items()},
+        products=products or {},
+        expenses=expenses or {},
+    )
+    reader, recipe = _recipe(settings, life_table)
+    findings, parts = Findings(), list[pl.DataFrame]()
+    reader.portfolio(
+        reader.recipe(dict(recipe.tables)),
+        findings,
+        parts.clear,
+        lambda sound, _: parts.append(sound.drop("file")),
+        _input("policies", policies),
+    )
+    book = pl.concat(parts, how="diagonal").with_row_index("policy_no")
+    in_force = book.filter(pl.col("status") == "in_force")
+    if left := book.height - in_force.height:
+        warnings.warn(
+            f"{left} policies have expired or are not yet issued, and are left out", stacklevel=2
+        )
+    return batches.table(recipe, in_force, standard_deviation)

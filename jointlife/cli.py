@@ -1,0 +1,137 @@
+"""The command line. It imports nothing heavy until a command needs it."""
+
+import argparse
+import importlib
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+
+DONE, FAILED, BAD_INPUT, HELD = 0, 1, 2, 3
+_EPILOG = (
+    "exit status: 0 done, 1 internal failure, 2 bad configuration or input, 3 computed but held"
+)
+
+
+def _port(text: str) -> int:
+    if not text.isdigit() or not 0 < int(text) < 65536:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a port from 1 to 65535")
+    return int(text)
+
+
+def _years(text: str) -> int:
+    if not text.isdigit() or int(text) > 130:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of years up to 130")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jointlife",
+        description="Premiums and reserves for couples whose lifetimes are not independent.",
+        epilog=_EPILOG,
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(
+        name: str, module: str, summary: str, folder: bool = True
+    ) -> argparse.ArgumentParser:
+        own = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + "."
+        )
+        own.set_defaults(module=module, folder=None)
+        if folder:
+            own.add_argument(
+                "folder", nargs="?", type=Path, metavar="DIR", help="the project's folder"
+            )
+        own.add_argument("--project", type=Path, metavar="DIR", help="the project's folder")
+        return own
+
+    def reads_results(own: argparse.ArgumentParser, run: bool = True) -> None:
+        if run:
+            own.add_argument(
+                "--run", metavar="ID", help="an earlier or held run; the id's start is enough"
+            )
+        own.add_argument("--format", choices=("table", "csv", "json"), default="table")
+        own.add_argument(
+            "--output", type=Path, metavar="FILE", help="a .csv, .parquet, .xlsx or .json file"
+        )
+
+    init = commands.add_parser("init", help="write the example project")
+    init.add_argument("folder", type=Path, metavar="DIR", help="a new folder")
+    init.set_defaults(module="project")
+    run = command("run", "running", "compute everything and publish the warehouse")
+    run.add_argument("--revalue", action="store_true", help="keep the published run's fits")
+    command("check", "project", "validate the configuration and inputs, computing nothing")
+    sql = command("sql", "results", "query the results", folder=False)
+    sql.add_argument("query", metavar="QUERY")
+    reads_results(sql)
+    ui = command("ui", "serving", "start Dagster's UI and daemon on 127.0.0.1")
+    ui.add_argument("--port", type=_port, default=3000, metavar="N")
+    command("daemon", "serving", "run the schedule and the sensor without the UI")
+    reads_results(command("runs", "results", "list the runs"), run=False)
+    for name, module, summary in (
+        ("publish", "results", "release a held run, or restore an earlier one"),
+        ("repeat", "running", "compute a run again from its records, and compare the numbers"),
+    ):
+        own = command(name, module, summary, folder=False)
+        own.add_argument("run", metavar="ID", help="the run; the id's start is enough")
+        own.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="the project's folder")
+    report = command("report", "results", "find or copy a run's HTML report")
+    report.add_argument("--run", metavar="ID", help="an earlier or held run")
+    report.add_argument("--output", type=Path, metavar="FILE", help="where to put a copy")
+    quote = command("quote", "results", "price one couple under every model", folder=False)
+    quote.add_argument("age_x", type=_years, metavar="AGE_X")
+    quote.add_argument("age_y", type=_years, metavar="AGE_Y")
+    quote.add_argument("--product", action="append", default=[], help="default: every product")
+    quote.add_argument("--term", type=_years, help="default: for life where the product allows")
+    quote.add_argument("--amount", type=float, default=1000.0, help="the sum; default 1000")
+    quote.add_argument("--sex-x", choices=("M", "F"), type=str.upper, default="M")
+    quote.add_argument("--sex-y", choices=("M", "F"), type=str.upper, default="F")
+    reads_results(quote)
+    return parser
+
+
+def _dispatch(arguments: argparse.Namespace) -> int:
+    from engine.errors import ModelError
+    from warehouse.errors import InputError, StorageError
+
+    try:
+        module = importlib.import_module(f"jointlife.commands.{arguments.module}")
+        status: int = getattr(module, arguments.command)(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return DONE
+    except (InputError, ModelError, StorageError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError | ModelError) else FAILED
+    except KeyboardInterrupt:
+        print("stopped", file=sys.stderr)
+        return 130
+    except Exception:
+        traceback.print_exc()
+        print(
+            "error: this is a fault in jointlife; the published results are unchanged",
+            file=sys.stderr,
+        )
+        return FAILED
+    return status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    if arguments.version:
+        print("jointlife", importlib.import_module("jointlife").__version__)
+        return DONE
+    if arguments.command is None:
+        parser.print_help()
+        return BAD_INPUT
+    for stream in (sys.stdout, sys.stderr):
+        # A terminal that cannot show a policy's id must not stop the message about it.
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+    return _dispatch(arguments)

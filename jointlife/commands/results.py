@@ -1,0 +1,166 @@
+"""`sql`, `runs`, `publish`, `report` and `quote`."""
+
+import shutil
+import sys
+from argparse import Namespace
+from contextlib import closing
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+from jointlife.cli import DONE
+from jointlife.commands import project_folder
+from jointlife.terminal import table
+from warehouse import export
+from warehouse.archive import Archive
+from warehouse.errors import InputError
+from warehouse.history import write_history
+from warehouse.store import Store
+
+_SHOWN_ROWS = 1000
+
+
+def _archive(arguments: Namespace) -> Archive:
+    folder = project_folder(arguments)
+    if not ((folder / "jointlife.toml").exists() or (folder / "runs").is_dir()):
+        raise InputError(
+            f"there is no project in {folder.resolve()}; name its folder with --project"
+        )
+    return Archive(folder.resolve())
+
+
+def _show(frame: pl.DataFrame, arguments: Namespace) -> int:
+    if arguments.output:
+        export.write_file(frame, arguments.output)
+        print(f"Wrote {frame.height:,} rows to {arguments.output}")
+    elif arguments.format == "table":
+        print(table(frame.head(_SHOWN_ROWS)))
+        if frame.height > _SHOWN_ROWS:
+            print(f"The first {_SHOWN_ROWS:,} rows are shown; --format csv or --output gives all.")
+    else:
+        sys.stdout.write(
+            export.as_csv(frame) if arguments.format == "csv" else export.as_json(frame) + "\n"
+        )
+    return DONE
+
+
+def _with_history(store: Store, archive: Archive) -> None:
+    """Runs since the file was published are laid over its own history, for this query alone."""
+    current = archive.current()
+    write_history(store, archive.records(), current.run_id if current else None, "TEMP")
+
+
+def sql(arguments: Namespace) -> int:
+    archive = _archive(arguments)
+    with archive.opened(archive.find(arguments.run)) as store:
+        if arguments.run is None:
+            _with_history(store, archive)
+        try:
+            result = store.connection.sql(arguments.query)
+            if result is None:
+                return DONE
+            brief = arguments.format == "table" and not arguments.output
+            frame = (result.limit(_SHOWN_ROWS + 1) if brief else result).pl()
+        except duckdb.Error as error:
+            raise InputError(f"the query failed: {error}") from None
+    return _show(frame, arguments)
+
+
+def runs(arguments: Namespace) -> int:
+    with closing(Store(duckdb.connect())) as store:
+        _with_history(store, _archive(arguments))
+        frame = store.query(
+            """SELECT run_id, date_trunc('second', started_at) AS started_at, status, is_current,
+                      retained, job, reason FROM runs ORDER BY runs.started_at"""
+        )
+    if arguments.format == "table" and not arguments.output:
+        frame = frame.with_columns(pl.col("reason").str.extract(r"^(.{0,100})"))
+    return _show(frame, arguments)
+
+
+def publish(arguments: Namespace) -> int:
+    archive = _archive(arguments)
+    archive.find(arguments.run)
+    with archive.locked(lambda: print("waiting for a run of this project", file=sys.stderr)):
+        record = archive.release(arguments.run)
+        archive.report_of(record).unlink(missing_ok=True)
+        _report_of(archive, record.run_id)
+    print(f"Run {record.run_id} is now published.")
+    return DONE
+
+
+def _report_of(archive: Archive, run_id: str | None) -> Path:
+    record = archive.find(run_id)
+    if not (path := archive.report_of(record)).exists():
+        from jointlife.report import render
+
+        with archive.opened(record) as store:
+            path.write_text(render(store, record)[0], "utf-8")
+    return path
+
+
+def report(arguments: Namespace) -> int:
+    path = _report_of(_archive(arguments), arguments.run)
+    if arguments.output and not arguments.output.parent.is_dir():
+        raise InputError(f"the folder {arguments.output.parent} does not exist; create it")
+    print(shutil.copy(path, arguments.output) if arguments.output else path)
+    return DONE
+
+
+def quote(arguments: Namespace) -> int:
+    from assets.work import quotes
+    from assets.work.run import recipe_in
+    from pipelines import config
+
+    archive = _archive(arguments)
+    record = archive.find(arguments.run)
+    assert record.valuation_date is not None
+    with archive.opened(record) as store:
+        recipe = recipe_in(store, config.parse(record.configuration), record.valuation_date)
+    ages, sexes = (arguments.age_x, arguments.age_y), (arguments.sex_x, arguments.sex_y)
+    for life, age, sex in zip("xy", ages, sexes, strict=True):
+        first, last = recipe.mortality.age_range("MF".index(sex))
+        if not first <= age <= last:
+            raise InputError(
+                f"age_{life} {age} is beyond the table, which covers {first} to {last}"
+            )
+    if arguments.term == 0 or not 0 < arguments.amount < float("inf"):
+        raise InputError("--term and --amount must be above zero")
+    frame = quotes.compare(recipe, [ages], arguments.term, arguments.product, sexes)
+    if frame.is_empty():
+        raise InputError("no model of this project can value that couple; add one to [models]")
+    money = ("single_premium", "annual_premium", "ci_low", "ci_high", "lower_bound", "upper_bound")
+    frame = frame.sort("product", maintain_order=True).with_columns(
+        pl.col(money) * arguments.amount
+    )
+    if arguments.format != "table" or arguments.output:
+        return _show(
+            frame.select("product", "term", "model", *money[:2], "relative", *money[2:]), arguments
+        )
+
+    def span(low: str, high: str) -> pl.Expr:
+        ends = (
+            pl.col(f"relative_{end}").map_elements("{:.3f}".format, pl.String)
+            for end in (low, high)
+        )
+        return pl.concat_str(ends, separator=" to ")
+
+    print(
+        f"Net premiums for {arguments.amount:,g} on {sexes[0]} {ages[0]} and {sexes[1]} {ages[1]}."
+    )
+    print("The last three columns are the single premium relative to independent lives.\n")
+    shown = frame.select(
+        "product",
+        pl.col("term").cast(pl.String).fill_null("life"),
+        "model",
+        single="single_premium",
+        yearly="annual_premium",
+        relative="relative",
+        **{
+            "95% interval": span("ci_low", "ci_high"),
+            "Fréchet bounds": span("lower_bound", "upper_bound"),
+        },
+    )
+    print(table(shown, {"single": ",.2f", "yearly": ",.2f", "relative": ".3f"}))
+    return DONE

@@ -1,0 +1,120 @@
+"""`run` and `repeat`."""
+
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+
+import duckdb
+
+from jointlife import summary
+from jointlife.cli import BAD_INPUT, DONE, FAILED, HELD
+from jointlife.commands import EXAMPLE, project_folder
+from jointlife.example import write_example
+from jointlife.report import render
+from pipelines import config
+from pipelines.session import RECALIBRATION, REVALUATION, Session
+from warehouse.archive import Archive, sha256
+from warehouse.errors import StorageError
+from warehouse.history import RunRecord
+from warehouse.sources import File
+
+
+def _say(started: float, text: str) -> None:
+    print(f"{time.perf_counter() - started:6.1f} s  {text}", file=sys.stderr, flush=True)
+
+
+def _failure(session: Session) -> int | None:
+    """The exit status of a run that did not finish, once its errors are printed."""
+    if (run := session.run) is None:
+        error = session.refusals[0] if session.refusals else StorageError("the run could not start")
+        raise StorageError(str(error)) if isinstance(error, duckdb.Error) else error
+    if run.record.status in ("published", "held"):
+        return None
+    for message in dict.fromkeys(run.bad_input + run.failures[:1]):
+        print(f"error: {message}", file=sys.stderr)
+    if run.previous:
+        print(f"Run {run.previous.run_id[:8]} stays published.", file=sys.stderr)
+    return BAD_INPUT if run.bad_input and not run.failures else FAILED
+
+
+def run(arguments: Namespace) -> int:
+    say, folder = partial(_say, time.perf_counter()), project_folder(arguments)
+    if not (arguments.folder or arguments.project or (folder / config.CONFIG).exists()):
+        write_example(folder := EXAMPLE)
+        say(f"no project here, so the example was written to {folder}")
+    root = config.load(folder).root
+    from pipelines.instance import execute, open_instance
+
+    session = Session(root, render, say)
+    execute(
+        session, REVALUATION if arguments.revalue else RECALIBRATION, partial(open_instance, root)
+    )
+    if (status := _failure(session)) is not None:
+        return status
+    assert session.run is not None
+    print(summary.describe(session.run.record, session.run.highlights, folder))
+    return HELD if session.run.record.status == "held" else DONE
+
+
+def _recorded_files(archive: Archive, record: RunRecord, setting: str) -> list[File]:
+    files = []
+    for entry in (entry for entry in record.inputs if entry["setting"] == setting):
+        path = archive.inputs / entry["sha256"]
+        if not path.is_file() or sha256(path) != entry["sha256"]:
+            raise StorageError(f"the kept copy of {entry['file']} is missing or altered: {path}")
+        files.append(File(entry["file"], path))
+    return files
+
+
+def _numbers(record: RunRecord) -> dict[str, float]:
+    numbers = {entry["parameter"]: entry["estimate"] for entry in record.parameters}
+    for entry in record.totals:
+        numbers |= {
+            f"{entry['model']} {key}": value for key, value in entry.items() if key != "model"
+        }
+    return {name: value for name, value in numbers.items() if value is not None}
+
+
+def repeat(arguments: Namespace) -> int:
+    import dagster as dg
+
+    from pipelines.instance import execute
+
+    archive = Archive(project_folder(arguments).resolve())
+    record = archive.find(arguments.run)
+    assert record.valuation_date is not None
+    with tempfile.TemporaryDirectory() as folder:
+        settings = config.parse(record.configuration)
+        session = Session(
+            Path(folder),
+            lambda *_: ("", {}),
+            partial(_say, time.perf_counter()),
+            config.Project(Path(folder), record.configuration, settings, record.valuation_date),
+            partial(_recorded_files, archive, record),
+            archive.file_of(record) if record.reused_calibration else None,
+        )
+        job = REVALUATION if record.reused_calibration else RECALIBRATION
+        execute(session, job, dg.DagsterInstance.ephemeral)
+        if (status := _failure(session)) is not None:
+            return status
+    assert session.run is not None
+    then, now = _numbers(record), _numbers(session.run.record)
+    differing = [
+        f"{name}: {then.get(name)} then, {now.get(name)} now"
+        for name in then | now
+        if not abs(then.get(name, float("nan")) - now.get(name, float("nan")))
+        <= 1e-9 * (1 + abs(then.get(name, 0)))
+    ]
+    if differing:
+        print(
+            f"Run {record.run_id[:8]} differs. It used jointlife {record.version}, {record.libraries}."
+        )
+        print("\n".join(differing))
+        return FAILED
+    print(
+        f"Run {record.run_id[:8]} repeats: its {len(then)} parameters and totals agree to nine digits."
+    )
+    return DONE

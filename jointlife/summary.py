@@ -1,0 +1,44 @@
+"""What `jointlife run` prints when it ends."""
+
+import textwrap
+from pathlib import Path
+
+import polars as pl
+
+from assets.work.highlights import Highlights
+from jointlife.terminal import table
+from warehouse.history import RunRecord
+
+_FORMATS = {"Policies": ",", "Net premium": ",.0f", "Reserve": ",.0f"}
+_FORMATS |= {"vs independent": "+.2%", "vs independent ": "+.2%"}
+
+
+def _totals(totals: pl.DataFrame) -> str:
+    columns = {"model": "Model", "policies": "Policies", "premium": "Net premium"}
+    columns |= {"premium_change": "vs independent", "reserve": "Reserve"}
+    columns |= {"reserve_change": "vs independent "}
+    # Adding zero turns a rounded -0.0 into 0.
+    shown = totals.with_columns(pl.col("reserve").round(0) + 0.0).select(*columns).rename(columns)
+    return table(shown, _FORMATS)
+
+
+def describe(record: RunRecord, highlights: Highlights | None, folder: Path) -> str:
+    assert highlights is not None
+    parts = ["\n".join(highlights.fits())]
+    if highlights.totals.height:
+        parts.append(_totals(highlights.totals))
+        parts.append(
+            "Net premium adds yearly and single premiums. Models are compared on the same policies."
+        )
+    warnings = (textwrap.indent(text, "  ").strip() for text in highlights.warnings["detail"])
+    parts.append("\n".join(f"Warning: {text}" for text in warnings))
+    run, report = record.run_id[:8], folder / "runs" / f"{record.run_id}.html"
+    if record.status == "held":
+        parts.append(
+            f"Run {run} is HELD, and the published results are unchanged.\n"
+            f"{textwrap.indent(record.reason or '', '  ')}\n"
+            f"Report: {report}\nTo release it: jointlife publish {run} --project {folder}"
+        )
+    else:
+        parts.append(f"Run {run} is published: {folder / 'warehouse.duckdb'}\nReport: {report}")
+    return "\n" + "\n\n".join(part for part in parts if part)

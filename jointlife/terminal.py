@@ -1,0 +1,24 @@
+"""Frames as plain text."""
+
+import re
+from typing import Any
+
+import polars as pl
+from tabulate import tabulate
+
+
+def _cell(value: Any, spec: str | None) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, float) and spec is None:
+        return f"{value:.2f}" if 1e8 <= abs(value) < 1e18 else f"{value:.10g}"
+    # Control characters in a user's text must not reach the terminal.
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", format(value, spec) if spec else str(value))
+
+
+def table(frame: pl.DataFrame, formats: dict[str, str] | None = None) -> str:
+    """Numbers are right-aligned; `formats` gives some columns a format specification."""
+    specs = [(formats or {}).get(name) for name in frame.columns]
+    rows = [[_cell(*pair) for pair in zip(row, specs, strict=True)] for row in frame.iter_rows()]
+    sides = ["right" if kind.is_numeric() else "left" for kind in frame.dtypes]
+    return tabulate(rows, frame.columns, disable_numparse=True, colalign=sides if rows else None)

@@ -1,0 +1,1 @@
+"""Definitions, jobs, schedules, sensors, resources and the project's configuration."""

@@ -1,0 +1,99 @@
+"""Where batches are computed: in this process, or on a `dask.distributed` cluster."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from assets.settings import Compute
+from engine.estimation.copula_fit import Mapper
+from warehouse.errors import InputError, StorageError
+
+
+def _in_order(
+    submit: Callable[..., Any],
+    wait: Callable[[Any], Any],
+    window: int,
+    work: Callable[[Any], Any],
+    items: Iterable[Any],
+) -> Iterator[Any]:
+    """At most `window` items are out at once, which bounds memory. Results are taken once each,
+    in order, so a task that a cluster repeats can neither be lost nor counted twice."""
+    pending: deque[Any] = deque()
+    for item in items:
+        pending.append(submit(work, item))
+        if len(pending) >= window:
+            yield wait(pending.popleft())
+    while pending:
+        yield wait(pending.popleft())
+
+
+def _connect(stack: ExitStack, options: Compute, scratch: Path) -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "[compute] workers and scheduler need the cluster extra; install jointlife[cluster]"
+        ) from None
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    target: Any = options.scheduler
+    if options.workers:
+        target = distributed.LocalCluster(
+            n_workers=options.workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            local_directory=str(scratch),
+            silence_logs=logging.CRITICAL,
+        )
+        stack.enter_context(target)
+    try:
+        client = distributed.Client(target, timeout=options.connect_seconds, set_as_default=False)
+        stack.callback(client.close)
+        client.wait_for_workers(
+            1, timeout=max(options.connect_seconds, 30 if options.workers else 0)
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"compute.scheduler: cannot use the scheduler at {options.scheduler} ({error}); "
+            "start it and its workers, correct the address, or remove it to compute here"
+        ) from None
+    return client
+
+
+def _from_cluster(client: Any, patience: float, future: Any) -> Any:
+    import distributed
+
+    while True:
+        try:
+            return future.result(timeout=max(patience, 30))
+        except TimeoutError:
+            if not client.nthreads():
+                raise StorageError(
+                    "the cluster has no workers left; start some and run again"
+                ) from None
+        except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
+            raise StorageError(
+                f"the cluster lost a batch for good ({type(error).__name__}); check the scheduler, "
+                "or lower compute.batch_size if workers run out of memory"
+            ) from None
+
+
+@contextmanager
+def spreading(options: Compute, scratch: Path) -> Iterator[Mapper]:
+    with ExitStack() as stack:
+        if options.workers or options.scheduler:
+            client = _connect(stack, options, scratch)
+            window = 2 * sum(client.nthreads().values())
+            wait = partial(_from_cluster, client, options.connect_seconds)
+            yield partial(_in_order, partial(client.submit, pure=False), wait, window)
+        else:
+            # One batch is computed while the last is written.
+            pool = ThreadPoolExecutor(1)
+            stack.callback(pool.shutdown, cancel_futures=True)
+            yield partial(_in_order, pool.submit, lambda future: future.result(), 2)

@@ -1,0 +1,14 @@
+# Dagster's instance settings. A dagster.yaml beside jointlife.toml replaces this one.
+telemetry:
+  enabled: false
+nux:
+  enabled: false
+# Runs wait for one another on the project's lock, which also covers command-line runs and is
+# freed when a run is killed. A concurrency pool would keep a killed run's slot.
+run_monitoring:
+  enabled: true
+  free_slots_after_run_end_seconds: 60
+retention:
+  sensor:
+    purge_after_days:
+      skipped: 7

@@ -1,0 +1,75 @@
+"""One set of Definitions for the UI, the daemon, the command line and the tests."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import dagster as dg
+
+from assets import estimation, ingest, modelling, publishing, valuation  # noqa: F401
+from assets.settings import Automation
+from assets.step import STEPS
+from assets.work.run import Run
+from pipelines import automation, config
+from pipelines.session import CHOSEN_STEPS, RECALIBRATION, REVALUATION, Session, open_run
+from warehouse.archive import INTERRUPTED
+from warehouse.errors import InputError
+
+
+def _job_of(run: dg.DagsterRun) -> str:
+    """What a run amounts to; a job re-run from a failure is only some of its steps."""
+    if run.step_keys_to_execute is not None and run.parent_run_id:
+        return CHOSEN_STEPS
+    chosen = {key.path[-1] for key in run.asset_selection or ()}
+    if chosen >= STEPS.keys() or (not chosen and run.job_name != REVALUATION):
+        return RECALIBRATION
+    revalued = {name for name, step in STEPS.items() if not step.calibrates}
+    return REVALUATION if not chosen or chosen - {"premiums"} == revalued else CHOSEN_STEPS
+
+
+def _fail_killed_runs(instance: dg.DagsterInstance, run: Run) -> None:
+    """Dagster would show a killed run as running for ever."""
+    killed = [record.run_id for record in run.archive.records() if record.reason == INTERRUPTED]
+    started = (
+        dg.RunsFilter(run_ids=killed, statuses=[dg.DagsterRunStatus.STARTED]) if killed else None
+    )
+    for other in instance.get_runs(started) if started else []:
+        instance.report_run_failed(other, "The run's process ended before the run did.")
+
+
+def build_defs(session: Session) -> dg.Definitions:
+    @dg.resource(description="The project's lock, settings and draft warehouse for one run.")
+    def run(context: dg.InitResourceContext) -> Iterator[Run]:
+        assert context.run is not None and context.instance is not None and context.log is not None
+        own = context.run.run_id
+        try:
+            with open_run(session, own, _job_of(context.run), context.log.info) as opened:
+                _fail_killed_runs(context.instance, opened)
+                yield opened
+        except Exception as error:
+            session.refusals.append(error)
+            raise
+
+    options = Automation()
+    # The UI must load even while the configuration is being mended; a run will say what is wrong.
+    with suppress(InputError):
+        options = (session.project or config.load(session.root)).settings.automation
+    calibration = dg.AssetSelection.assets(
+        *(name for name, step in STEPS.items() if step.calibrates)
+    )
+    recalibration = dg.define_asset_job(
+        RECALIBRATION, description="Every step, from the raw files."
+    )
+    revaluation = dg.define_asset_job(
+        REVALUATION,
+        dg.AssetSelection.all() - calibration,
+        description="Revalues the portfolio with the published run's fits.",
+    )
+    return dg.Definitions(
+        assets=[step.asset() for step in STEPS.values()],
+        jobs=[recalibration, revaluation],
+        schedules=[automation.schedule(recalibration, options)],
+        sensors=[automation.sensor(recalibration, session.root, options)],
+        resources={"run": run},
+        # The steps share one DuckDB file, which one process alone may write.
+        executor=dg.in_process_executor,
+    )

@@ -1,0 +1,59 @@
+"""The project's own Dagster instance, and running a job in it from this process."""
+
+import os
+from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
+
+import dagster as dg
+from filelock import FileLock
+
+from pipelines.definitions import build_defs
+from pipelines.session import Session
+from warehouse.archive import Archive
+
+_QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
+
+
+def open_instance(root: Path) -> dg.DagsterInstance:
+    """Also sets DAGSTER_HOME, for the processes that this one starts."""
+    home = Archive(root).private / "dagster"
+    home.mkdir(parents=True, exist_ok=True)
+    own = root / "dagster.yaml"
+    wanted = (own if own.is_file() else resources.files("pipelines") / "dagster.yaml").read_bytes()
+    os.environ |= {"DAGSTER_HOME": str(home), "DAGSTER_DISABLE_TELEMETRY": "1"}
+    # Two first runs would otherwise both try to create Dagster's databases.
+    with FileLock(home / "lock"):
+        settings = home / "dagster.yaml"
+        if not settings.exists() or settings.read_bytes() != wanted:
+            settings.write_bytes(wanted)
+        instance = dg.DagsterInstance.from_config(str(home))
+        instance.get_runs_count()
+        instance.all_asset_keys()
+    return instance
+
+
+def execute(
+    session: Session,
+    job: str,
+    instance: Callable[[], dg.DagsterInstance],
+    selection: list[str] | None = None,
+) -> None:
+    """How the run ended is left in the session."""
+    definition = build_defs(session).resolve_job_def(job)
+    with instance() as opened:
+        result = definition.execute_in_process(
+            _QUIET,
+            instance=opened,
+            raise_on_error=False,
+            asset_selection=selection and [dg.AssetKey(name) for name in selection],
+            tags={"jointlife/from": "command line"},
+        )
+    run = session.run
+    if (
+        run
+        and not result.success
+        and not (run.bad_input or run.failures or run.record.status == "held")
+    ):
+        errors = [event.step_failure_data.error for event in result.get_step_failure_events()]
+        run.failures += [error.to_string() for error in errors if error] or ["the run was stopped"]

@@ -1,0 +1,1 @@
+"""Everything that touches disk: file readers, validation and the DuckDB store."""

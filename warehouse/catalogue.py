@@ -1,0 +1,32 @@
+"""The warehouse's tables, columns and comments, as `catalogue.toml` declares them."""
+
+import tomllib
+from dataclasses import dataclass
+from importlib import resources
+
+FORMAT_VERSION = 1
+_DECLARED = tomllib.loads(
+    resources.files("warehouse").joinpath("catalogue.toml").read_text("utf-8")
+)
+COMMON: dict[str, str] = _DECLARED["common"]
+VIEWS: dict[str, dict[str, str]] = _DECLARED["views"]
+VIEWS_SQL = resources.files("warehouse").joinpath("views.sql").read_text("utf-8")
+
+
+@dataclass(frozen=True)
+class Column:
+    type: str
+    comment: str
+
+
+def _columns(declared: dict[str, str]) -> dict[str, Column]:
+    parts = {name: text.partition(" ") for name, text in declared.items() if name != "comment"}
+    return {
+        name: Column(kind, comment or COMMON[name]) for name, (kind, _, comment) in parts.items()
+    }
+
+
+TABLES = {name: _columns(declared) for name, declared in _DECLARED["tables"].items()}
+TABLE_COMMENTS = {name: declared["comment"] for name, declared in _DECLARED["tables"].items()}
+OPTIONAL_POLICY_COLUMNS = _columns(_DECLARED["optional"])
+NAMED_COLUMN = Column("DOUBLE", "A sum or a term that a product names")

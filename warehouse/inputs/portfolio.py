@@ -1,0 +1,177 @@
+"""The portfolio: its columns, and the rules that keep a policy from contradicting itself."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from warehouse import limits
+from warehouse.faults import Findings, Rule, first_by_cell, required, validate, whole, within
+from warehouse.reading.values import SEX, Input, Kind, Labels, Layout, read_typed
+from warehouse.sources import Source
+
+_YEARS = {
+    "term": (1, limits.LONGEST_TERM),
+    "premium_term": (1, limits.LONGEST_TERM),
+    "deferral": (0, limits.LONGEST_TERM),
+    "guarantee": (0, 50),
+    "death_year": (1, limits.LONGEST_TERM),
+    "frequency": (1, 365),
+    "premium_frequency": (1, 365),
+    **{f"age_{life}": (0, limits.OLDEST_AGE) for life in "xyz"},
+}
+_REALS = {
+    "amount": (0, limits.LARGEST_SUM),
+    "premium": (0, limits.LARGEST_SUM),
+    "duration": (0, limits.LONGEST_TERM),
+    "state_duration": (0, limits.LONGEST_TERM),
+    "indexation": (-0.5, 0.5),
+    "premium_indexation": (-0.5, 0.5),
+    **dict.fromkeys(("survivor_premium", "lapse_rate", "surrender_share"), (0, 1)),
+}
+_PERIODS = {"yearly": "1", "annual": "1", "half-yearly": "2", "quarterly": "4", "monthly": "12"}
+_WORDS = {
+    "term": {"life": "", "whole life": ""},
+    "premium_term": {"single": "1", "life": str(limits.LONGEST_TERM)},
+    "frequency": _PERIODS,
+    "premium_frequency": _PERIODS,
+}
+STANDARD: dict[str, Kind] = {
+    "policy_id": "text",
+    **dict.fromkeys((*_YEARS, *_REALS), "number"),
+    **{f"sex_{life}": SEX for life in "xyz"},
+    **{f"{event}_{life}": "date" for event in ("birth", "death") for life in "xyz"},
+    "issue_date": "date",
+    "timing": Labels(("advance", "arrears", "continuous")),
+    "claims": Labels(("period_end", "immediate")),
+}
+# Names that validation and the warehouse give to columns of their own.
+RESERVED = (
+    "product",
+    "state",
+    "status",
+    "file",
+    "line",
+    "lives",
+    "policy_no",
+    "issue_year",
+    "text",
+)
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What the products and models allow, in the terms that reading a portfolio needs."""
+
+    products: tuple[str, ...]
+    states: tuple[str, ...]
+    sum_columns: tuple[str, ...]
+    term_columns: tuple[str, ...]
+    # Given the columns present: what they imply, and what the models ask of the result.
+    complete: Callable[[pl.DataFrame], pl.DataFrame]
+    rules: Callable[[Sequence[str]], list[Rule]]
+
+    @property
+    def layout(self) -> Layout:
+        named: dict[str, Kind] = dict.fromkeys((*self.sum_columns, *self.term_columns), "number")
+        labels = {"product": Labels(self.products), "state": Labels(self.states)}
+        needed = (("policy_id",), ("product",), ("amount", *self.sum_columns), ("age_x", "birth_x"))
+        return Layout({**named, **STANDARD, **labels}, needed, words=_WORDS)
+
+
+def _as_given(offer: Offer) -> list[Rule]:
+    """Rules on single cells, and on dates against each other."""
+    years = dict.fromkeys(offer.term_columns, (0, limits.LONGEST_TERM)) | _YEARS
+    reals = dict.fromkeys(offer.sum_columns, (0, limits.LARGEST_SUM)) | _REALS
+    issue = pl.col("issue_date")
+    rules = [required("policy_id"), required("product")]
+    rules += [within(name, *ends) for name, ends in (years | reals).items()]
+    rules += [whole(name) for name in years]
+    for life in "xyz":
+        birth, death = f"birth_{life}", f"death_{life}"
+        rules += [
+            Rule(birth, pl.col(birth) <= issue, "is after issue_date", "correct one of them"),
+            Rule(
+                death, pl.col(death) >= issue, "is a death before issue", "correct one of the dates"
+            ),
+        ]
+    return rules
+
+
+_TERMS = [
+    Rule(
+        "premium_term",
+        pl.col("premium_term") <= pl.col("term"),
+        "is beyond the term",
+        "shorten premium_term, or lengthen term",
+    ),
+    Rule(
+        "deferral",
+        pl.col("deferral") < pl.col("term"),
+        "is not less than the term",
+        "count both from issue, with the term the longer",
+    ),
+    Rule(
+        "state_duration",
+        pl.col("state_duration") <= pl.col("duration") + 1e-6,
+        "is longer than the policy has run",
+        "correct it",
+    ),
+]
+
+
+def _without(frame: pl.DataFrame, faults: pl.DataFrame) -> pl.DataFrame:
+    if faults.is_empty():
+        return frame
+    return frame.filter(~pl.col("line").is_in(faults["line"].unique().implode()))
+
+
+class Portfolio:
+    """Reads policies in batches of bounded size, each with the faults of the rows left out of it."""
+
+    def __init__(self, data: Input, source: Source, offer: Offer, findings: Findings) -> None:
+        self._read = lambda: read_typed(data, source, offer.layout, findings)
+        self.offer = offer
+        self._hashes: list[np.ndarray[tuple[int, ...], np.dtype[np.uint64]]] = []
+        self._repeated: pl.DataFrame | None = None
+
+    def batches(self) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+        """Repeated ids are faults only in a pass that follows `has_repeats`."""
+        self._hashes = []
+        for frame, unread in self._read():
+            self._hashes.append(frame["policy_id"].drop_nulls().hash().to_numpy())
+            rules = _as_given(self.offer) + self._unique_id()
+            faults = first_by_cell(unread, validate(frame, rules))
+            # The other rules reason from these cells, so they see only rows whose cells are sound.
+            sound = self.offer.complete(_without(frame, faults))
+            later = first_by_cell(validate(sound, _TERMS + self.offer.rules(sound.columns)))
+            faults = pl.concat([faults, later])
+            ids = frame.select("line", "policy_id").clear() if faults.is_empty() else frame
+            yield _without(sound, later), faults.join(ids.select("line", "policy_id"), on="line")
+
+    def _unique_id(self) -> list[Rule]:
+        if self._repeated is None:
+            return []
+        ids, places = self._repeated["policy_id"], self._repeated["places"]
+        where = pl.col("policy_id").replace_strict(ids, places, default=None)
+        problem = pl.format("is a duplicate, on {}", where)
+        return [Rule("policy_id", where.is_null(), problem, "give each policy its own id")]
+
+    def has_repeats(self) -> bool:
+        """After a full pass: whether any id came twice. Only its hash was kept, to bound memory."""
+        hashes = np.concatenate(self._hashes)
+        hashes.sort()
+        suspects = pl.Series(hashes[1:][hashes[1:] == hashes[:-1]]).unique().implode()
+        if not suspects[0].len():
+            return False
+        place = pl.format("{} line {}", pl.col("file").cast(pl.String), "line").alias("places")
+        rows = pl.concat(
+            frame.filter(pl.col("policy_id").hash().is_in(suspects)).select("policy_id", place)
+            for frame, _ in self._read()
+        )
+        repeated = rows.drop_nulls().filter(pl.col("policy_id").is_duplicated())
+        self._repeated = repeated.group_by("policy_id").agg(
+            pl.col("places").head(3).str.join(" and ")
+        )
+        return not repeated.is_empty()

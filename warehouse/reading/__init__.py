@@ -1,0 +1,1 @@
+"""One reading layer for every input: formats, headers, numbers, dates and labels."""

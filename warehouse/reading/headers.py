@@ -1,0 +1,133 @@
+"""Finding a table's header among titles, and its last row among notes."""
+
+import difflib
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+
+from warehouse import limits
+from warehouse.errors import InputError
+from warehouse.faults import Findings
+from warehouse.reading.text import Row
+from warehouse.reading.workbook import NUMERIC
+from warehouse.sources import Source
+
+_NOTE = re.compile(r"[#*(©]|(source|notes?|totals?|sum|end|źródło|uwag\w*|razem|forrás)\b", re.I)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|razem|összesen):?", re.I)
+_DATUM = re.compile(rf"{NUMERIC}?[-+]?\d[\d\s.,/+-]*")
+
+
+def key(text: str) -> str:
+    """Text as it is compared: no case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", text.casefold())
+
+
+@dataclass(frozen=True)
+class Header:
+    line: int
+    width: int
+    places: dict[str, int]  # each known column's position
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Names:
+    """The columns that an input knows. `needed` lists groups, of each of which one must be there."""
+
+    known: Collection[str]
+    needed: tuple[tuple[str, ...], ...]
+    aliases: dict[str, str] = field(default_factory=dict)
+
+    def lookup(self, source: Source) -> dict[str, str]:
+        """The known name for each spelling."""
+        names = {key(name): name for name in self.known}
+        for name in (*source.columns, *source.values):
+            if key(name) not in names:
+                raise InputError(
+                    f"{source.path}: `columns` or `values` names '{name}', which is not one of this "
+                    f"input's columns ({', '.join(self.known)}); write jointlife's name on the left"
+                )
+        mapped = {key(theirs): names[key(ours)] for ours, theirs in source.columns.items()}
+        usual = {key(alias): name for alias, name in self.aliases.items()} | names
+        free = {k: name for k, name in usual.items() if name not in mapped.values()}
+        ignored = {key(name) for name in source.ignore}
+        return {k: name for k, name in (free | mapped).items() if k not in ignored}
+
+    def find(self, rows: Iterable[Row], source: Source) -> Header | None:
+        """The first of the opening rows with the most known names."""
+        lookup, best = self.lookup(source), None
+        for line, cells in rows:
+            if line > limits.HEADER_WITHIN:
+                break
+            places = {lookup[key(c)]: i for i, c in enumerate(cells) if key(c) in lookup}
+            if len(places) > (len(best.places) if best else 0):
+                best = Header(line, len(cells), places, [cell.strip() for cell in cells])
+        return best
+
+    def missing(self, header: Header | None) -> list[str]:
+        found = header.places if header else {}
+        return [" or ".join(group) for group in self.needed if not found.keys() & set(group)]
+
+    def accept(
+        self, name: str, header: Header | None, source: Source, findings: Findings
+    ) -> Header:
+        """Refuse a header that lacks, repeats or misspells a column."""
+        if header is None:
+            raise InputError(
+                f"{name}: no header found in the first {limits.HEADER_WITHIN} lines; it needs the "
+                f"columns {', '.join(self.missing(None))}. If they have other names, set `columns`"
+            )
+        where, lookup = f"{name}, line {header.line}", self.lookup(source)
+        if header.width > limits.MOST_COLUMNS:
+            raise InputError(f"{where}: over {limits.MOST_COLUMNS:,} columns; keep those needed")
+        keys = [key(cell) for cell in header.cells]
+        lacking = [f"'{theirs}'" for theirs in source.columns.values() if key(theirs) not in keys]
+        if lacking := lacking or self.missing(header):
+            raise InputError(
+                f"{where}: no column {'; '.join(lacking)} among {', '.join(header.cells)}; "
+                'add it, or map it with columns = { our_name = "the file\'s name" }'
+            )
+        absent = {key(name): name for name in self.known if name not in header.places}
+        ignored, unused = {key(name) for name in source.ignore}, []
+        for place, (cell, spelling) in enumerate(zip(header.cells, keys, strict=True)):
+            if spelling in lookup and header.places[lookup[spelling]] != place:
+                raise InputError(f"{where}: column {lookup[spelling]} is there twice; remove one")
+            if spelling and spelling not in lookup and spelling not in ignored:
+                # Passing over a misspelt column would put a default in place of its values.
+                for near in difflib.get_close_matches(spelling, absent, 1, 0.85):
+                    if near[:-1] != spelling[:-1] or near[-1] not in "xyz":
+                        raise InputError(
+                            f"{where}: column '{cell}' is not known, but is close to "
+                            f'{absent[near]}; rename it, or set ignore = ["{cell}"]'
+                        )
+                unused.append(cell)
+        if unused:
+            findings.note(f"{name}: columns not used: {', '.join(unused)}")
+        return header
+
+
+def _is_note(cells: list[str], width: int, set_apart: bool) -> bool:
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    if _TOTAL.fullmatch(filled[0]):
+        return True
+    if _DATUM.fullmatch(filled[0]):
+        return False
+    data = sum(bool(_DATUM.fullmatch(cell)) for cell in filled)
+    prose = len(filled[0].split()) >= 3 or bool(_NOTE.match(filled[0]))
+    if prose and (data < 2 or filled[0].startswith("# ")):
+        return len(filled) < width or bool(_NOTE.match(filled[0])) or data == 0
+    return set_apart and len(filled) <= 2 and len(filled) < width and not cells[-1].isdigit()
+
+
+def count_notes(name: str, rows: list[Row], width: int, findings: Findings) -> int:
+    """How many of these closing rows, none of them empty, are notes or totals."""
+    gaps = [i for i in range(1, len(rows)) if rows[i][0] > rows[i - 1][0] + 1]
+    count = 0
+    for index in range(len(rows) - 1, -1, -1):
+        line, cells = rows[index]
+        if not _is_note(cells, width, any(index - 10 < gap <= index for gap in gaps)):
+            break
+        text = " ".join(cell for cell in cells if cell).replace(NUMERIC, "")
+        findings.note(f"{name}, line {line}: read as a note: {text[:80]!r}")
+        count += 1
+    return count

@@ -1,0 +1,226 @@
+"""Any supported file as batches of named cells, each row with its line in the file."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import polars as pl
+
+from warehouse import limits
+from warehouse.errors import InputError
+from warehouse.faults import Findings
+from warehouse.reading import text, workbook
+from warehouse.reading.headers import Header, Names, count_notes
+from warehouse.reading.text import Row, Text
+from warehouse.sources import File, Source
+
+_PARQUET_ROWS = 500_000
+_TAIL_LINES = 100
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Known columns as they stand in the file, and `line`."""
+
+    name: str
+    frame: pl.DataFrame
+    point_is_decimal: bool = False  # whether 1.234 needs no other evidence
+    guessed_code_page: bool = False
+
+
+def head_of(file: File) -> bytes:
+    try:
+        with file.path.open("rb") as stream:
+            return stream.read(512)
+    except OSError as error:
+        raise InputError(f"{file.name} cannot be read: {error.strerror}") from None
+
+
+def filled(rows: Iterator[Row] | list[Row]) -> list[Row]:
+    return [(line, cells) for line, cells in rows if any(cell.strip() for cell in cells)]
+
+
+def _frame(rows: list[Row], header: Header) -> pl.DataFrame:
+    columns = {
+        name: pl.Series([c[place] if place < len(c) else None for _, c in rows], dtype=pl.String)
+        for name, place in header.places.items()
+    }
+    return pl.DataFrame({"line": pl.Series([line for line, _ in rows], dtype=pl.Int64), **columns})
+
+
+def check_widths(name: str, rows: list[Row], header: Header, ends_file: bool) -> None:
+    """Refuse rows whose cells cannot be matched with the header's."""
+    named = max(place for place, cell in enumerate(header.cells) if cell) + 1
+    for line, cells in rows:
+        if any(cell.strip() for cell in cells[header.width :]):
+            cause = "quote values that hold the delimiter, such as numbers with a decimal comma"
+        elif len(cells) >= named:
+            continue
+        elif ends_file and line == rows[-1][0]:
+            cause = "the file looks cut off; copy it again, or complete the row"
+        else:
+            cause = "give every row all its cells, blank ones too"
+        raise InputError(
+            f"{name}, line {line}: {len(cells)} cells where the header has {named}, beginning "
+            f"{', '.join(cells)[:60]!r}; {cause}"
+        )
+
+
+def _columnar(data: bytes, line: int, header: Header, delimiter: str) -> pl.DataFrame | None:
+    """The block by polars, or None unless every line is one full row."""
+    if delimiter == " " or f'{delimiter} "'.encode() in data[:100_000]:
+        return None
+    schema = dict.fromkeys(map(str, range(header.width)), pl.String)
+    try:
+        frame = pl.read_csv(data, has_header=False, separator=delimiter, schema=schema)
+    except pl.exceptions.PolarsError:
+        return None
+    if frame.height != data.count(b"\n"):
+        return None
+    frame = frame.with_columns(line=pl.int_range(line, line + frame.height, dtype=pl.Int64))
+    # Polars fills a short row with blanks, so delimiters are counted to find one.
+    if frame[str(header.width - 1)].has_nulls():
+        empty = len(re.findall(rb"^\r?\n", data, re.M)) if frame["0"].has_nulls() else 0
+        expected = (frame.height - empty) * (header.width - 1)
+        if b'"' in data:
+            inside = pl.exclude("line").str.count_matches(delimiter, literal=True).sum()
+            expected += frame.select(inside).sum_horizontal().item()
+        if data.count(delimiter.encode()) != expected:
+            return None
+    if frame["0"].has_nulls() or (frame["0"].str.strip_chars() == "").any():
+        frame = frame.filter(pl.any_horizontal(pl.exclude("line").str.strip_chars() != ""))
+    return frame.select("line", **{name: str(place) for name, place in header.places.items()})
+
+
+def _text_header(
+    file: File, first: Text, source: Source, names: Names
+) -> tuple[str, Header | None]:
+    opening = first.data[: 2 * limits.LONGEST_LINE].decode(errors="ignore")
+    lines = opening.split("\n", limits.HEADER_WITHIN)[: limits.HEADER_WITHIN]
+    found = []
+    for delimiter in [source.delimiter] if source.delimiter else (*text.DELIMITERS, " "):
+        # Line by line, so that a stray quote in a title cannot swallow the header.
+        rows = (
+            row
+            for number, line in enumerate(lines, 1)
+            for row in text.rows(file.name, line[:100_000], number, delimiter)
+        )
+        found.append((delimiter, names.find(rows, source)))
+    return max(found, key=lambda pair: len(pair[1].places) if pair[1] else 0)
+
+
+def _from_text(file: File, source: Source, names: Names, findings: Findings) -> Iterator[Cells]:
+    blocks = text.blocks(file, source)
+    block: Text | None = next(blocks)
+    assert block is not None
+    delimiter, found = _text_header(file, block, source, names)
+    header = names.accept(file.name, found, source, findings)
+    data, line = b"".join(block.data.split(b"\n", header.line)[header.line :]), header.line + 1
+    while block is not None:
+        following, tail = next(blocks, None), b""
+        if following is None:
+            data, tail = _split_tail(data)
+        parts = []
+        if data and (frame := _columnar(data, line, header, delimiter)) is not None:
+            parts.append(frame)
+            data, line = b"", line + data.count(b"\n")
+        rows = filled(text.rows(file.name, (data + tail).decode(), line, delimiter))
+        if following is None:
+            rows = rows[: len(rows) - count_notes(file.name, rows, header.width, findings)]
+            if (tail.count(b'"') % 2 and block.unterminated) or _swallowed(rows):
+                raise InputError(
+                    f"{file.name}, line {rows[-1][0] if rows else line}: a quote is never closed; "
+                    "the file may be cut off"
+                )
+        check_widths(file.name, rows, header, following is None)
+        frame = pl.concat([*parts, _frame(rows, header)])
+        yield Cells(file.name, frame, delimiter == ",", block.guessed_code_page)
+        if block := following:
+            data, line = block.data, block.first_line
+
+
+def _swallowed(rows: list[Row]) -> bool:
+    return bool(rows) and rows[-1][1][-1].endswith("\n")
+
+
+def _split_tail(data: bytes) -> tuple[bytes, bytes]:
+    """The bulk of a file's last block, and the closing lines where notes may be."""
+    end = len(data.rstrip(b"\r\n ,;\t"))
+    for _ in range(_TAIL_LINES):
+        end = data.rfind(b"\n", 0, max(end, 0))
+    return data[: end + 1], data[end + 1 :]
+
+
+def _from_workbook(file: File, source: Source, names: Names, findings: Findings) -> Iterator[Cells]:
+    sheets = {title: read() for title, read in workbook.sheets(file, source).items()}
+    headers = {title: names.find(rows, source) for title, rows in sheets.items()}
+    complete = [title for title, header in headers.items() if not names.missing(header)]
+    if len(complete) > 1:
+        raise InputError(
+            f"{file.name}: sheets {', '.join(complete)} all hold this table; choose one with `sheet`"
+        )
+    scores = {title: len(header.places) if header else 0 for title, header in headers.items()}
+    title = complete[0] if complete else max(scores, key=scores.__getitem__)
+    name = f"{file.name}[{title}]" if len(sheets) > 1 else file.name
+    header = names.accept(name, headers[title], source, findings)
+    rows = filled([row for row in sheets[title] if row[0] > header.line])
+    rows = rows[: len(rows) - count_notes(name, rows, header.width, findings)]
+    yield Cells(name, _frame(rows, header))
+
+
+def parquet_batches(file: File) -> Iterator[pl.DataFrame]:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        with pq.ParquetFile(file.path) as parquet:
+            yield pl.DataFrame(parquet.schema_arrow.empty_table())
+            yield from (pl.DataFrame(batch) for batch in parquet.iter_batches(_PARQUET_ROWS))
+    except (pa.ArrowException, OSError, pl.exceptions.PolarsError) as error:
+        raise InputError(f"{file.name} is cut off or damaged ({error}); copy it again") from None
+
+
+def _from_parquet(file: File, source: Source, names: Names, findings: Findings) -> Iterator[Cells]:
+    batches = parquet_batches(file)
+    empty = next(batches)
+    header = names.accept(file.name, names.find([(0, empty.columns)], source), source, findings)
+    line = 1
+    for batch in batches:
+        columns = {name: batch.to_series(place) for name, place in header.places.items()}
+        numbers = pl.int_range(line, line + batch.height, dtype=pl.Int64, eager=True)
+        yield Cells(file.name, pl.DataFrame({"line": numbers, **columns}), True)
+        line += batch.height
+
+
+def from_frame(name: str, frame: pl.DataFrame, names: Names, findings: Findings) -> Cells:
+    """A frame in memory, read as a file would be; `line` is the row's number from 1."""
+    source = Source(path=name)
+    header = names.accept(name, names.find([(0, frame.columns)], source), source, findings)
+    columns = {known: frame.to_series(place) for known, place in header.places.items()}
+    numbers = pl.int_range(1, frame.height + 1, dtype=pl.Int64, eager=True)
+    return Cells(name, pl.DataFrame({"line": numbers, **columns}), True)
+
+
+def read_cells(file: File, source: Source, names: Names, findings: Findings) -> Iterator[Cells]:
+    """The format is told from the content, never from the file's name."""
+    head = head_of(file)
+    read = _from_workbook if workbook.is_workbook(head) else _from_text
+    batches = (_from_parquet if head.startswith(b"PAR1") else read)(file, source, names, findings)
+    rows = (cells for cells in batches if cells.frame.height)
+    if not (first := list(islice(rows, 1))):
+        raise InputError(f"{file.name} is empty: it has a header but no rows; add them")
+    yield from chain(first, rows)
+
+
+def read_header(file: File, source: Source, names: Names) -> list[str]:
+    """The header's cells, for an input whose columns the user names."""
+    head = head_of(file)
+    if head.startswith(b"PAR1"):
+        return next(parquet_batches(file)).columns
+    if workbook.is_workbook(head):
+        headers = (names.find(read(), source) for read in workbook.sheets(file, source).values())
+        header = next((found for found in headers if found), None)
+    else:
+        header = _text_header(file, next(text.blocks(file, source)), source, names)[1]
+    return header.cells if header else []

@@ -1,0 +1,139 @@
+"""Text files as blocks of whole UTF-8 lines, whatever their compression and encoding."""
+
+import codecs
+import csv
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from warehouse import limits
+from warehouse.errors import InputError
+from warehouse.sources import File, Source
+
+DELIMITERS = (",", ";", "\t", "|")
+BLOCK_BYTES = 24 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+Row = tuple[int, list[str]]  # a line number and its cells
+
+
+@dataclass(frozen=True)
+class Text:
+    data: bytes
+    first_line: int
+    guessed_code_page: bool
+    unterminated: bool = False  # the file ends here, without a line break
+
+
+def _raw(file: File, largest: float) -> Iterator[bytes]:
+    packed, expanded = file.path.stat().st_size, 0
+    with file.path.open("rb") as plain:
+        compressed = plain.peek(2)[:2] == b"\x1f\x8b"
+        stream = gzip.GzipFile(fileobj=plain) if compressed else plain
+        try:
+            while data := stream.read(BLOCK_BYTES):
+                expanded += len(data)
+                if compressed:
+                    limits.check_expansion(file.name, packed, expanded, largest)
+                elif packed > largest:
+                    raise InputError(
+                        f"{file.name}: {packed:,} bytes is past the limit of {largest:,} for this "
+                        "input; keep only the table that is needed"
+                    )
+                yield data
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(
+                f"{file.name} is cut off or damaged ({error}); copy it again"
+            ) from None
+
+
+def _encoding(head: bytes, source: Source) -> str | None:
+    """What the file or the user declares; None leaves UTF-8 or a code page to be told apart."""
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    if source.encoding is None and head[:200].count(0) > len(head[:200]) / 4:
+        return "utf-16-le" if head[1:200:2].count(0) > head[:200:2].count(0) else "utf-16-be"
+    return source.encoding
+
+
+def _utf8(file: File, source: Source, largest: float) -> Iterator[bytes]:
+    decoder, line, carriage_only = None, 1, False
+    for number, data in enumerate(_raw(file, largest)):
+        if number == 0 and (encoding := _encoding(data, source)):
+            decoder = codecs.getincrementaldecoder(encoding)()
+        if decoder:
+            try:
+                data = decoder.decode(data, final=len(data) < BLOCK_BYTES).encode()
+            except UnicodeError as error:
+                line += data[: getattr(error, "start", 0)].count(b"\n")
+                raise InputError(
+                    f"{file.name}, line {line}: the text is not {encoding}, or is cut off; "
+                    "set `encoding`, or save it as UTF-8"
+                ) from None
+            line += data.count(b"\n")
+        if number == 0:
+            data, carriage_only = data.removeprefix(codecs.BOM_UTF8), b"\n" not in data
+            if b"\0" in data[:4096]:
+                raise InputError(f"{file.name} is not a table; save it as CSV, Excel or Parquet")
+        yield data.replace(b"\r", b"\n") if carriage_only else data
+
+
+def _text(data: bytes, line: int, unterminated: bool = False) -> Text:
+    if not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            return Text(data.decode("cp1252", "replace").encode(), line, True, unterminated)
+    return Text(data, line, False, unterminated)
+
+
+def _last_break(data: bytes) -> int:
+    """Just after the last line break that is outside quotes."""
+    end = data.rfind(b"\n")
+    if b'"' in data and data.count(b'"', 0, end) % 2:
+        earlier = data.rfind(b"\n", 0, data.rfind(b'"', 0, end))
+        # A stray quote far back is for the parser to judge.
+        end = earlier if end - earlier < limits.LONGEST_LINE and earlier > 0 else end
+    return end + 1
+
+
+def blocks(file: File, source: Source, largest: float = float("inf")) -> Iterator[Text]:
+    pieces = _utf8(file, source, largest)
+    held, line = next(pieces, b""), 1
+    for piece in pieces:
+        end = _last_break(held)
+        if len(held) - end > 2 * limits.LONGEST_LINE:
+            raise InputError(
+                f"{file.name}, line {line + held.count(10)}: the line is longer than "
+                f"{limits.LONGEST_LINE:,} bytes; save the file as a table with a row on each line"
+            )
+        if end:
+            yield _text(held[:end], line)
+        held, line = held[end:] + piece, line + held.count(b"\n", 0, end)
+    held = held.rstrip(b"\x1a")  # the end-of-file mark of old Windows tools
+    if line == 1 and not held.strip():
+        raise InputError(f"{file.name} is empty; it needs a header and at least one row")
+    yield _text(held, line, not held.endswith(b"\n"))
+
+
+def rows(name: str, text: str, first_line: int, delimiter: str) -> Iterator[Row]:
+    """Cells by line; a space as the delimiter stands for any run of white space."""
+    if delimiter == " ":
+        yield from enumerate((line.split() for line in text.split("\n")), first_line)
+        return
+    lines = (line.replace("\r", "") for line in io.StringIO(text, newline="\n"))
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), first_line
+    try:
+        for cells in reader:
+            yield line, cells
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{name}, line {line}: {error}; look for an unclosed quote") from None

@@ -1,0 +1,294 @@
+"""Turns cells into typed columns, with a fault for each that cannot be read."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import polars as pl
+
+from warehouse.faults import Findings, Rule, faults_where, first_by_cell, no_faults
+from warehouse.reading.dates import Dates
+from warehouse.reading.headers import Names, key
+from warehouse.reading.numbers import Decimals
+from warehouse.reading.tables import Cells, from_frame, read_cells
+from warehouse.reading.workbook import NUMERIC
+from warehouse.sources import File, Source
+
+OPEN = 999  # the upper end of a band such as 90+
+_BLANKS = ("", "na", "n/a", "null", "-", "\u2013", "\u2014", ".", "\\n")
+_BAND = r"^(\d{1,3})\s*(?:-|\u2013|\u2014|to|\.\.)\s*(\d{1,3})$"
+_FROM = (
+    r"(?i)^(?:(\d{1,3})\s*(?:\+|-|(?:and|or|&) (?:over|more|older|above))|(?:>=|≥)\s*(\d{1,3}))$"
+)
+_UNDER = r"(?i)^(?:<|under|below)\s*(\d{1,3})$"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """One of a few values, however it is spelt."""
+
+    values: tuple[str, ...]
+    synonyms: dict[str, str] = field(default_factory=dict)
+
+    def lookup(self, text: str) -> str | None:
+        if text in self.values:
+            return text
+        return ({key(value): value for value in self.values} | self.synonyms).get(key(text))
+
+
+# `band` is a number or a range, and adds an upper end; `moment` is a date, or a bare year.
+Kind = Literal["text", "number", "band", "date", "moment"] | Labels
+
+_MEN = ("male", "males", "man", "men", "mężczyźni", "mężczyzna")
+_WOMEN = ("female", "females", "woman", "women", "w", "k", "kobiety", "kobieta")
+SEX = Labels(("M", "F"), dict.fromkeys(_MEN, "M") | dict.fromkeys(_WOMEN, "F"))
+# Statistical offices code sex as ISO 5218 does; a company's own 1 could mean either.
+OFFICIAL_SEX = Labels(SEX.values, SEX.synonyms | {"1": "M", "2": "F"})
+YES_NO = Labels(
+    ("0", "1"),
+    dict.fromkeys(("false", "no", "n", "f", "alive", "00", "000"), "0")
+    | dict.fromkeys(("true", "yes", "y", "t", "dead", "10", "100"), "1"),
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """An input's columns. `words` gives the numbers that some columns accept as words."""
+
+    kinds: Mapping[str, Kind]
+    needed: tuple[tuple[str, ...], ...]
+    aliases: dict[str, str] = field(default_factory=dict)
+    words: dict[str, dict[str, str]] = field(default_factory=dict)
+
+    @property
+    def names(self) -> Names:
+        return Names(self.kinds, self.needed, self.aliases)
+
+
+def _ambiguous_in_code_pages(text: str) -> bool:
+    return "\ufffd" in text or text.encode("cp1252", "replace").decode("cp1250", "replace") != text
+
+
+class Parser:
+    """Reads one file's batches; what it learns of decimals and dates holds for the whole file."""
+
+    def __init__(self, layout: Layout, source: Source) -> None:
+        self.layout, self.decimals = layout, Decimals(source.decimal)
+        self.dates = Dates(source.day_first, source.date_format)
+        self.mapped = {key(column): values for column, values in source.values.items()}
+
+    def _translate(self, column: str, texts: pl.Series) -> pl.Series:
+        """Distinct texts trimmed and mapped, with blanks as nulls."""
+        own = self.mapped.get(key(column), {})
+        mapping = self.layout.words.get(column, {}) | {
+            theirs.strip().lower(): f"{NUMERIC}{ours}" if isinstance(ours, float) else str(ours)
+            for theirs, ours in own.items()
+        }
+        text = pl.col("text").str.strip_chars().str.replace(r'^="(.*)"$', "$1")
+        if mapping:
+            text = text.str.to_lowercase().replace_strict(mapping, default=text)
+        blank = text.str.to_lowercase().is_in(_BLANKS)
+        return texts.to_frame("text").select(pl.when(~blank).then(text)).to_series()
+
+    def _plain(self, cells: Cells, column: str) -> pl.Series | None:
+        """The column if it is typed already, or written the one way that needs no thought."""
+        values, kind = cells.frame[column], self.layout.kinds[column]
+        if key(column) in self.mapped or isinstance(kind, Labels) or kind == "text":
+            return None
+        if kind in ("date", "moment"):
+            if values.dtype.is_temporal():
+                return values.dt.date()
+            if values.dtype != pl.String or (values.str.len_bytes() != 10).any():
+                return None
+            typed = values.str.to_date("%Y-%m-%d", strict=False)
+        elif values.dtype == pl.Float32:
+            return values.cast(pl.String).cast(pl.Float64)  # the digits meant, not their noise
+        elif values.dtype.is_numeric():
+            return values.cast(pl.Float64)
+        elif values.dtype != pl.String:
+            return None
+        elif self.decimals.mark == "." or (cells.point_is_decimal and self.decimals.mark is None):
+            typed = values.cast(pl.Float64, strict=False)
+        else:
+            typed = values.cast(pl.Int64, strict=False).cast(pl.Float64)
+        gaps = typed.null_count() - values.null_count()
+        return typed if gaps == 0 or gaps == (values == "").sum() else None
+
+    def _readings(self, column: str) -> tuple[dict[str, pl.Expr], list[Rule]]:
+        """Expressions of `text` for the column and any that it adds, and what makes it a fault."""
+        kind, text = self.layout.kinds[column], pl.col("text")
+        read = text.is_null() | pl.col("value").is_not_null()
+        if kind in ("date", "moment"):
+            value, unclear = self.dates.parse(text)
+            year = pl.when(text.str.contains(r"^[12]\d{3}(\.0)?$")).then(text.str.head(4))
+            extra = {f"{column}_year": year.cast(pl.Float64)} if kind == "moment" else {}
+            return {"value": value, **extra}, [
+                Rule(
+                    column,
+                    ~unclear,
+                    "could be day/month or month/day, and no date in the file shows which",
+                    "set day_first = true or false for this input",
+                ),
+                Rule(
+                    column,
+                    read | (year.is_not_null() & pl.lit(kind == "moment")),
+                    "is not a date, or not in the order of the file's other dates",
+                    'write it as 1950-04-23, or set date_format, such as "%d/%m/%y"',
+                ),
+            ]
+        value, unclear = self.decimals.parse(text)
+        columns = {"value": value}
+        if kind == "band":
+            start = pl.coalesce(text.str.extract(_FROM, 1), text.str.extract(_FROM, 2))
+            under = text.str.extract(_UNDER).cast(pl.Float64) - 1
+            low, high = (text.str.extract(_BAND, end).cast(pl.Float64) for end in (1, 2))
+            columns = {
+                "value": pl.coalesce(low, start.cast(pl.Float64), under * 0, value),
+                column.replace("age", "upper"): pl.coalesce(
+                    high, pl.when(start.is_not_null()).then(OPEN * 1.0), under
+                ),
+            }
+        return columns, [
+            Rule(
+                column,
+                ~unclear,
+                "could have a decimal mark or a thousands separator, and no number shows which",
+                'set decimal = "." or "," for this input',
+            ),
+            Rule(
+                column,
+                read,
+                "is not a finite number" + (" or a band such as 51-55" if kind == "band" else ""),
+                "write it in digits, with the decimal mark of the file's other numbers",
+            ),
+        ]
+
+    def _labels(self, column: str, texts: pl.Series) -> tuple[pl.Series, Rule]:
+        labels = self.layout.kinds[column]
+        assert isinstance(labels, Labels)
+        found = [None if t is None else labels.lookup(t) for t in texts]
+        unknown = [t for t, label in zip(texts, found, strict=True) if t and label is None]
+        hints = {
+            text: f" (did you mean {near}?)"
+            for text in unknown[:100]
+            for near in difflib.get_close_matches(text.lower(), labels.values, 1, 0.7)
+        }
+        hint = pl.col("text").replace_strict(hints, default="", return_dtype=pl.String)
+        return pl.Series("value", found, pl.Enum(labels.values)), Rule(
+            column,
+            pl.col("text").is_null() | pl.col("value").is_not_null(),
+            pl.concat_str(pl.lit("is not known"), hint),
+            f"use one of {', '.join(labels.values)}, or map it with `values`",
+        )
+
+    def _identifier(self, cells: Cells, column: str) -> tuple[pl.Series, list[Rule]]:
+        values = cells.frame[column].cast(pl.String)
+        if cells.frame[column].dtype.is_float():
+            values = values.str.strip_suffix(".0")
+        rules = []
+        if values.str.contains(rf"^[\s={NUMERIC}]|\s$|^$|E\+").any():
+            rounded = values.str.contains(rf"^{NUMERIC}?\d[.,]\d+[eE]\+\d\d$|^{NUMERIC}\d{{16}}")
+            problem = "has been rounded by a spreadsheet"
+            rules.append(Rule(column, ~pl.lit(rounded), problem, "export the column as text"))
+            values = values.str.strip_chars().str.strip_prefix(NUMERIC)
+            values = values.str.replace(r'^="(.*)"$', "$1").replace("", None)
+        if cells.guessed_code_page:
+            foreign = values.filter(values.str.contains(r"[^\x00-\x7f]")).unique()
+            doubtful = [text for text in foreign if _ambiguous_in_code_pages(text)]
+            rules.append(
+                Rule(
+                    column,
+                    ~pl.col(column).is_in(pl.Series(doubtful, dtype=pl.String).implode()),
+                    "is not UTF-8, and reads differently in different code pages",
+                    'set encoding for this input, such as "cp1250" or "cp1252"',
+                )
+            )
+        return values, rules
+
+    def parse(self, cells: Cells) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The typed frame, with `file` and `line`, and its faults."""
+        kinds = self.layout.kinds
+        raw = cells.frame.with_columns(file=pl.lit(cells.name, pl.Enum([cells.name])))
+        columns = [name for name in cells.frame.columns if name != "line"]
+        numeric = [name for name in columns if kinds[name] in ("number", "band")]
+        plain = {name: self._plain(cells, name) for name in columns}
+        if self.decimals.mark is None and any(plain[name] is None for name in numeric):
+            # One column's decimal comma changes what another's 1.000 means.
+            plain |= {name: None for name in numeric if raw[name].dtype == pl.String}
+        typed = {name: values for name, values in plain.items() if values is not None}
+        slow = [name for name in columns if name not in typed and kinds[name] != "text"]
+        raw = raw.with_columns(pl.col(slow).cast(pl.String))
+        written = {name: raw[name].unique() for name in slow}
+        texts = {name: self._translate(name, values) for name, values in written.items()}
+        if numbers := [texts[name] for name in slow if name in numeric]:
+            self.decimals.learn(pl.concat(numbers), cells.point_is_decimal)
+        if moments := [texts[name] for name in slow if kinds[name] in ("date", "moment")]:
+            self.dates.learn(pl.concat(moments))
+
+        faults = [no_faults()]
+        for name in slow:
+            table = pl.DataFrame({name: written[name], "text": texts[name]})
+            if isinstance(kinds[name], Labels):
+                values, rule = self._labels(name, texts[name])
+                table, rules = table.with_columns(values), [rule]
+            else:
+                readings, rules = self._readings(name)
+                table = table.with_columns(**readings)
+            place = raw[name].replace_strict(
+                written[name], pl.int_range(table.height, dtype=pl.UInt32, eager=True)
+            )
+            for added in table.drop(name, "text"):
+                typed[name if added.name == "value" else added.name] = added.gather(place)
+            for rule in rules:
+                if not table.select(rule.holds.all()).item():
+                    rows = table[place].with_columns(raw["file"], raw["line"])
+                    faults.append(faults_where(rows, rule))
+        for name in (name for name in columns if kinds[name] == "text"):
+            typed[name], rules = self._identifier(cells, name)
+            faults += [
+                faults_where(raw.with_columns(**{name: typed[name]}), rule) for rule in rules
+            ]
+        frame = raw.select("file", "line").with_columns(**typed)
+        for name in numeric:
+            if not frame[name].is_finite().all():
+                rule = Rule(name, pl.col(name).is_finite(), "is not a finite number", "correct it")
+                faults.append(faults_where(frame, rule))
+                frame = frame.with_columns(pl.when(rule.holds).then(name).alias(name))
+        shown = pl.col("value").str.strip_prefix(NUMERIC)
+        return frame, first_by_cell(*faults).with_columns(shown)
+
+
+Input = Iterable[File] | pl.DataFrame
+
+
+def read_typed(
+    data: Input, source: Source, layout: Layout, findings: Findings
+) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+    """Batches of typed rows with their faults, from files or from a frame in memory."""
+    if isinstance(data, pl.DataFrame):
+        yield Parser(layout, source).parse(from_frame(source.path, data, layout.names, findings))
+        return
+    for file in data:
+        parser = Parser(layout, source)
+        yield from map(parser.parse, read_cells(file, source, layout.names, findings))
+
+
+def read_whole(
+    data: Input, source: Source, layout: Layout, findings: Findings
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """All the rows, with every column of the layout, and their faults."""
+    frames, faults = zip(*read_typed(data, source, layout, findings), strict=True)
+    frame = pl.concat((f.cast({"file": pl.String}) for f in frames), how="diagonal")
+    blank: dict[str, pl.DataType] = {}
+    for name, kind in layout.kinds.items():
+        if isinstance(kind, Labels):
+            blank[name] = pl.Enum(kind.values)
+        elif kind == "moment":
+            blank |= {name: pl.Date(), f"{name}_year": pl.Float64()}
+        elif kind == "band":
+            blank |= {name: pl.Float64(), name.replace("age", "upper"): pl.Float64()}
+        else:
+            blank[name] = {"text": pl.String(), "date": pl.Date(), "number": pl.Float64()}[kind]
+    absent = {name: pl.lit(None, kind) for name, kind in blank.items() if name not in frame.columns}
+    return frame.with_columns(**absent), pl.concat(faults)

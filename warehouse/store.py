@@ -1,0 +1,136 @@
+"""One run's DuckDB file: creating it, writing frames to it and reading them back."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import duckdb
+import polars as pl
+
+from warehouse import catalogue
+from warehouse.catalogue import FORMAT_VERSION, Column
+from warehouse.errors import StorageError
+
+# Nothing here needs an extension that DuckDB would download.
+_OFFLINE = {"autoinstall_known_extensions": "false"}
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def _comment(relation: str, column: str, text: str) -> str:
+    return f"COMMENT ON COLUMN {relation}.{identifier(column)} IS {literal(text)}"
+
+
+class Store:
+    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
+        self.connection = connection
+        self.execute("SET enable_progress_bar = false")
+
+    @classmethod
+    def for_writing(cls, path: Path) -> Self:
+        """Open a run's own file, creating its empty tables if it is new."""
+        is_new = not path.exists()
+        settings = {"storage_compatibility_version": "v1.0.0", "memory_limit": "1GB"}
+        store = cls(duckdb.connect(path, config={**_OFFLINE, **settings}))
+        if is_new:
+            store.connection.begin()
+            store.clear(catalogue.TABLES)
+            store.execute("INSERT INTO warehouse_format VALUES (?)", [FORMAT_VERSION])
+            store.define_views()
+            store.connection.commit()
+        return store._checked(path)
+
+    @classmethod
+    def for_reading(cls, path: Path) -> Self:
+        return cls(duckdb.connect(path, read_only=True, config={**_OFFLINE}))._checked(path)
+
+    def _checked(self, path: Path) -> Self:
+        if (version := self.value("SELECT max(version) FROM warehouse_format")) > FORMAT_VERSION:
+            self.close()
+            raise StorageError(
+                f"{path.name} has warehouse format {version}, and this jointlife reads up to "
+                f"{FORMAT_VERSION}; upgrade jointlife"
+            )
+        return self
+
+    def close(self) -> None:
+        self.connection.close()
+
+    def execute(self, sql: str, parameters: Sequence[Any] = ()) -> None:
+        # DuckDB 2 refuses further work until a statement's result has been read.
+        self.connection.execute(sql, parameters).fetchall()
+
+    def clear(self, tables: Iterable[str], prefix: str = "") -> None:
+        """Make these tables empty; with the prefix TEMP, only for this connection."""
+        statements = []
+        for table in tables:
+            columns = catalogue.TABLES[table]
+            listed = ", ".join(f"{identifier(name)} {c.type}" for name, c in columns.items())
+            statements += [
+                f"CREATE OR REPLACE {prefix} TABLE {table} ({listed})",
+                f"COMMENT ON TABLE {table} IS {literal(catalogue.TABLE_COMMENTS[table])}",
+                *(_comment(table, name, column.comment) for name, column in columns.items()),
+            ]
+        if statements:
+            self.execute(";\n".join(statements))
+
+    def columns(self, relation: str) -> list[str]:
+        return self.connection.table(relation).columns
+
+    def add_policy_columns(self, names: Iterable[str]) -> None:
+        for name in sorted(set(names) - set(self.columns("policy_rows"))):
+            column = catalogue.OPTIONAL_POLICY_COLUMNS.get(name, catalogue.NAMED_COLUMN)
+            self.execute(f"ALTER TABLE policy_rows ADD {identifier(name)} {column.type}")
+            self.execute(_comment("policy_rows", name, column.comment))
+
+    def define_views(self) -> None:
+        stored = self.columns("policy_rows")
+        known: dict[str, Column] = (
+            catalogue.TABLES["policy_rows"] | catalogue.OPTIONAL_POLICY_COLUMNS
+        )
+        listed = ", ".join(
+            identifier(name) if name in stored else f"CAST(NULL AS {known[name].type}) AS {name}"
+            for name in dict.fromkeys([*known, *stored])
+        )
+        self.execute(f"CREATE OR REPLACE VIEW policies AS SELECT {listed} FROM policy_rows")
+        self.execute(catalogue.VIEWS_SQL)
+        statements = []
+        for view, own in catalogue.VIEWS.items():
+            inherited = {name: c.comment for name, c in known.items()} if view == "policies" else {}
+            comments = catalogue.COMMON | inherited | own
+            statements.append(f"COMMENT ON VIEW {view} IS {literal(own['comment'])}")
+            statements += [
+                _comment(view, name, comments.get(name, catalogue.NAMED_COLUMN.comment))
+                for name in self.columns(view)
+            ]
+        self.execute(";\n".join(statements))
+
+    def append(self, table: str, frame: pl.DataFrame) -> None:
+        """Columns are matched by name; one that the table lacks is an error."""
+        if not frame.is_empty():
+            self.connection.register("incoming", frame)
+            self.execute(f"INSERT INTO {table} BY NAME SELECT * FROM incoming")
+            self.connection.unregister("incoming")
+
+    def delete(self, table: str, **equal: Any) -> None:
+        where = " AND ".join(f"{identifier(column)} = ?" for column in equal)
+        self.execute(f"DELETE FROM {table} WHERE {where}", list(equal.values()))
+
+    def query(self, sql: str, parameters: Sequence[Any] = ()) -> pl.DataFrame:
+        return self.connection.sql(sql, params=list(parameters)).pl()
+
+    def read(self, table: str) -> pl.DataFrame:
+        return self.query(f"SELECT * FROM {table}")
+
+    def value(self, sql: str, parameters: Sequence[Any] = ()) -> Any:
+        rows = self.connection.execute(sql, parameters).fetchall()
+        return rows[0][0] if rows else None
+
+    def count(self, table: str) -> int:
+        return int(self.value(f"SELECT count(*) FROM {table}"))

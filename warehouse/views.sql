@@ -1,0 +1,95 @@
+-- Plain SQL only: DuckDB 1.x clients must be able to parse what is stored.
+
+CREATE OR REPLACE VIEW premiums AS
+SELECT p.policy_id, m.model, p.product, v.single_premium, v.annual_premium,
+       coalesce(v.gross_premium, v.annual_premium) AS gross_premium,
+       p.premium AS contractual_premium
+FROM policy_values v
+JOIN policies p ON p.policy_no = v.policy_no
+JOIN models m ON m.model_no = v.model_no;
+
+CREATE OR REPLACE VIEW valuation AS
+SELECT p.policy_id, m.model, p.product, p.duration, p.state, v.reserve,
+       coalesce(v.gross_reserve, v.reserve) AS gross_reserve,
+       coalesce(v.zillmer_reserve, v.reserve) AS zillmer_reserve
+FROM policy_values v
+JOIN policies p ON p.policy_no = v.policy_no
+JOIN models m ON m.model_no = v.model_no
+WHERE m.has_reserves;
+
+CREATE OR REPLACE VIEW reserve_parts AS
+WITH windows AS (
+    SELECT p.policy_id, m.model, p.product, s.duration, s.state, s.discount, s.has_split,
+           v.last_duration, s.start_no, l.stream_no, l.role, t.on_transition,
+           coalesce(p.premium, v.annual_premium) AS net,
+           coalesce(p.premium, v.gross_premium, v.annual_premium)
+               * (1 - coalesce(v.collection, 0)) AS gross,
+           coalesce(v.acquisition, 0) AS acquisition,
+           coalesce(v.premium_annuity, 1) AS premium_annuity,
+           CASE WHEN l.once_started AND s.duration <= l.first_year THEN 0
+                ELSE l.amount * pow(1 + t.growth, s.duration) END AS amount,
+           greatest(l.first_year - s.duration, 0) AS wait,
+           CASE WHEN l.end_year < 200 THEN l.end_year ELSE v.last_duration END - s.duration AS years
+    FROM policies p
+    JOIN policy_values v ON v.policy_no = p.policy_no
+    JOIN models m ON m.model_no = v.model_no
+    JOIN policy_payments l ON l.policy_no = p.policy_no
+    JOIN streams t ON t.stream_no = l.stream_no
+    JOIN reserve_states s ON s.lives_no = v.lives_no
+    WHERE s.duration <= v.last_duration
+), legs AS (
+    -- A start from which a stream can pay nothing has no unit values.
+    SELECT w.*,
+           CASE WHEN w.years > w.wait
+                THEN w.amount * (u.cumulative[w.years + 1] - u.cumulative[w.wait + 1]) END AS value,
+           CASE WHEN w.years > 0 AND w.wait = 0 THEN w.amount * u.cumulative[2] END AS year_value
+    FROM windows w
+    LEFT JOIN unit_values u ON u.start_no = w.start_no AND u.stream_no = w.stream_no
+)
+SELECT policy_id, model, product, duration, state, discount, has_split, last_duration,
+       coalesce(sum(CASE WHEN role = 'benefit' THEN value END), 0) AS benefits,
+       coalesce(sum(CASE WHEN role = 'premium' THEN value * net END), 0) AS premiums,
+       coalesce(sum(CASE WHEN role = 'premium' THEN value * gross END), 0) AS gross_premiums,
+       coalesce(sum(CASE WHEN role = 'expense' THEN value END), 0)
+           + CASE WHEN duration = 0 THEN max(acquisition) ELSE 0 END AS expenses,
+       coalesce(sum(CASE WHEN role = 'premium' THEN value * acquisition / premium_annuity END), 0)
+           AS unrecovered,
+       coalesce(sum(CASE WHEN role = 'premium' AND NOT on_transition THEN year_value * net END), 0)
+           AS year_premium,
+       coalesce(sum(CASE WHEN role = 'benefit' AND NOT on_transition THEN year_value END), 0)
+           AS year_annuity
+FROM legs
+GROUP BY policy_id, model, product, duration, state, discount, has_split, last_duration;
+
+CREATE OR REPLACE VIEW reserves AS
+SELECT policy_id, model, product, duration, state,
+       benefits - premiums AS reserve,
+       benefits + expenses - gross_premiums AS gross_reserve,
+       benefits - premiums - unrecovered AS zillmer_reserve
+FROM reserve_parts;
+
+CREATE OR REPLACE VIEW premium_split AS
+WITH years AS (
+    SELECT *,
+           year_annuity - (benefits - premiums) + discount * coalesce(
+               lead(benefits - premiums) OVER (PARTITION BY policy_id, model, state ORDER BY duration),
+               0
+           ) AS savings_premium
+    FROM reserve_parts
+)
+SELECT policy_id, model, product, duration, state, year_premium AS premium, savings_premium,
+       year_premium - savings_premium AS risk_premium
+FROM years
+WHERE has_split AND duration < last_duration;
+
+CREATE OR REPLACE VIEW policy_risk AS
+SELECT p.policy_id, m.model, p.product, r.mean, r.std_dev
+FROM policy_moments r
+JOIN policies p ON p.policy_no = r.policy_no
+JOIN models m ON m.model_no = r.model_no;
+
+CREATE OR REPLACE VIEW portfolio_risk AS
+SELECT m.model, count(*) AS policies, sum(r.mean) AS mean, sqrt(sum(r.std_dev * r.std_dev)) AS std_dev
+FROM policy_moments r
+JOIN models m ON m.model_no = r.model_no
+GROUP BY m.model;
