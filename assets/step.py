@@ -164,7 +164,7 @@ class Step:
 def _metadata(value: Any) -> Any:
     if isinstance(value, bytes):
         picture = base64.b64encode(value).decode()
-        return dg.MetadataValue.md(f"![plot](data:image/png;base64,{picture})")
+        return dg.MetadataValue.md(f"![plot](data:image/svg+xml;base64,{picture})")
     return value
 
 

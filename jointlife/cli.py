@@ -1,6 +1,7 @@
 """The command line. It imports nothing heavy until a command needs it."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -94,6 +95,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _tune_process() -> None:
+    # Matrices here are small, so BLAS threads only spin; and the libraries make millions of
+    # long-lived objects on import, which the collector would scan again and again.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(100_000, 20, 100)
+
+
 def _dispatch(arguments: argparse.Namespace) -> int:
     from engine.errors import ModelError
     from warehouse.errors import InputError, StorageError
@@ -134,4 +142,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A terminal that cannot show a policy's id must not stop the message about it.
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
+    _tune_process()
     return _dispatch(arguments)

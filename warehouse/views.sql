@@ -27,7 +27,7 @@ WITH windows AS (
            coalesce(v.acquisition, 0) AS acquisition,
            coalesce(v.premium_annuity, 1) AS premium_annuity,
            CASE WHEN l.once_started AND s.duration <= l.first_year THEN 0
-                ELSE l.amount * pow(1 + t.growth, s.duration) END AS amount,
+                ELSE s.weight * l.amount * pow(1 + t.growth, s.duration) END AS amount,
            greatest(l.first_year - s.duration, 0) AS wait,
            CASE WHEN l.end_year < 200 THEN l.end_year ELSE v.last_duration END - s.duration AS years
     FROM policies p

@@ -210,4 +210,4 @@ def cashflows_reconcile(store: Store) -> Finding:
                FROM cashflows GROUP BY model
            ) USING (model)"""
     )
-    return _within(gap, "relative gap between the cash flows' value and the total reserve")
+    return _within(gap, "relative gap between the cash flows' value and the total reserve", 1e-7)

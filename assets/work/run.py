@@ -20,7 +20,7 @@ from warehouse.sources import File, find_files
 from warehouse.store import Store
 
 Result = TypeVar("Result")
-# From a run's warehouse and record: its HTML, and PNG pictures by title.
+# From a run's warehouse and record: its HTML, and SVG pictures by title.
 Renderer = Callable[[Store, RunRecord], tuple[str, dict[str, bytes]]]
 
 
@@ -61,6 +61,7 @@ class Run:
     highlights: Highlights | None = None
     bad_input: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
+    _recipe: Recipe | None = None
 
     @property
     def settings_hash(self) -> str:
@@ -83,7 +84,11 @@ class Run:
         return Reader(self.settings, self.today, self.ingested)
 
     def recipe(self) -> Recipe:
-        return recipe_in(self.store, self.settings, self.today)
+        """Kept while its tables stand, as its models remember what they have solved."""
+        fresh, kept = recipe_in(self.store, self.settings, self.today), self._recipe
+        if kept is None or not all(kept.tables[name].equals(fresh.tables[name]) for name in TABLES):
+            self._recipe = kept = fresh
+        return kept
 
     def batches(self) -> Batches:
         return Batches(self.store, self.settings.compute.batch_size)

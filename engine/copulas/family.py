@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize
 
 from engine.arrays import Floats
 from engine.errors import ModelError
@@ -55,8 +55,8 @@ class Family(ABC):
         return v
 
     def kendall_function(self, t: Floats) -> Floats:
-        """K(t) = P(C(U, V) <= t), from a low-discrepancy sample where there is no formula."""
-        u, p = stats.qmc.Sobol(2, rng=0).random_base2(13).T
+        """K(t) = P(C(U, V) <= t), from a Fibonacci lattice where there is no formula."""
+        u, p = (np.outer([1, 6765], np.arange(10946)) % 10946 + 0.5) / 10946
         levels = np.sort(self.cdf(u, self.conditional_quantile(u, p)))
         return np.searchsorted(levels, t, side="right") / len(levels)
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 from pydantic import Field, field_validator
-from scipy import stats
+from scipy import special
 
 from engine.arrays import Floats
 from engine.assumption import Assumption
@@ -27,7 +27,7 @@ Method = Literal["interval", "density", "tau", "censored"]
 Criterion = Literal["aic", "bic", "chi2", "chi2_merged", "cramer_von_mises", "kendall_distance"]
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 FEWEST_COUPLES = 10
-Z95 = float(stats.norm.ppf(0.975))
+Z95 = float(special.ndtri(0.975))
 _REPLICATES_A_TASK = 25
 
 _NUMBERS = (
@@ -178,10 +178,10 @@ def _describe(estimate: Estimate, null: Estimate, method: Method, size: float) -
     sides = 0.5 if family.independent_at == family.domain[0] else 1.0
     if method != "tau" and family.independent_at is not None:
         gain = max(2 * (estimate.loglik - null.loglik), 0)
-        row["independence_p"] = sides * stats.chi2.sf(gain, 1) if gain > 1e-4 else 1.0
+        row["independence_p"] = sides * special.chdtrc(1, gain) if gain > 1e-4 else 1.0
     elif error:
         distance = (copula.theta - (family.independent_at or 0)) / error
-        row["independence_p"] = sides * stats.chi2.sf(distance**2, 1)
+        row["independence_p"] = sides * special.chdtrc(1, distance**2)
     return row
 
 

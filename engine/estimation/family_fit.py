@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 from pydantic import Field
-from scipy import stats
 
 from engine.arrays import Floats, chunks
 from engine.assumption import Assumption
@@ -15,6 +14,7 @@ from engine.copulas import FAMILIES
 from engine.copulas.hierarchical import Aggregate, Hierarchical, NestedFamily, Node, nest, unnested
 from engine.errors import ModelError
 from engine.estimation.copula_fit import FEWEST_COUPLES
+from engine.estimation.ranks import Ranks
 
 _SCHEMA: dict[str, Any] = {
     "family": pl.String,
@@ -91,10 +91,10 @@ def fit_family(ages: pl.DataFrame, options: FamilyFit) -> tuple[pl.DataFrame, pl
             f"too few families to fit a tree: at least {FEWEST_COUPLES} with differing ages are "
             "needed; add families, or give the model its tau"
         )
-    u = stats.rankdata(-ages.to_numpy().T, axis=1) / (ages.height + 1)
+    u = ages.select(pl.all().rank(descending=True)).to_numpy().T / (ages.height + 1)
     tau, empirical = np.eye(ages.width), _empirical(u)
     for i, j in combinations(range(ages.width), 2):
-        tau[i, j] = tau[j, i] = stats.kendalltau(u[i], u[j]).statistic
+        tau[i, j] = tau[j, i] = Ranks.of(u[i], u[j], np.ones(ages.height), False).tau_b[0]
     rows: list[dict[str, Any]] = []
     copulas = {}
     for family in dict.fromkeys(options.families):

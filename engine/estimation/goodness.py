@@ -2,7 +2,7 @@
 
 import numpy as np
 import polars as pl
-from scipy import stats
+from scipy import special
 
 from engine.arrays import Floats
 from engine.copulas import Copula
@@ -83,5 +83,5 @@ def statistics(copula: Copula, parameters: int, table: Ranks, ranks: Ranks) -> d
         result[name], freedom = chi_square(*cells, parameters)
         if freedom > 0:
             result[f"{name}_df"] = freedom
-            result[f"{name}_p"] = float(stats.chi2.sf(result[name], freedom))
+            result[f"{name}_p"] = float(special.chdtrc(freedom, result[name]))
     return result

@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from engine.arrays import Bools, Floats, Ints, distinct
 from engine.mortality import Mortality
@@ -19,6 +18,11 @@ LIVES = "xyz"
 def survivors(state: str, lives: int) -> str:
     """The lives that a state of a couple or a family leaves alive."""
     return LIVES[:lives] if state in ("both", "all") else state.partition("_")[2]
+
+
+def alive_in(states: tuple[str, ...], lives: int) -> Bools:
+    """By state and life."""
+    return np.array([[life in survivors(s, lives) for life in LIVES[:lives]] for s in states])
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,13 @@ class Starts:
     fraction: Floats  # of the current policy year
     death_year: Ints  # policy year of the first death; 0 if unknown
     spell: Floats  # years spent in the state
+    # In a component: the dead lives, as bits, that are known to have reached `age` but no more.
+    stopped: Ints
 
     @classmethod
     def at_issue(cls, curve: Ints, age: Ints) -> "Starts":
         whole, real = np.zeros(len(age), np.int64), np.zeros(len(age))
-        return cls(curve, age, whole, whole, real, whole, real)
+        return cls(curve, age, whole, whole, real, whole, real, whole)
 
     def __len__(self) -> int:
         return len(self.state)
@@ -47,6 +53,11 @@ class Starts:
     def __getitem__(self, rows: Ints | Bools) -> "Starts":
         index = np.flatnonzero(rows) if rows.dtype == np.bool_ else rows
         return Starts(*(getattr(self, f.name).take(index, axis=0) for f in fields(self)))
+
+    def without_the_dead(self, alive: Bools) -> "Starts":
+        """For models in which the dead no longer matter: all are put at age 0."""
+        stopped = (~alive @ (1 << np.arange(alive.shape[1])))[self.state]
+        return replace(self, age=self.age * alive.take(self.state, axis=0), stopped=stopped)
 
     def later(self, years: Ints, state: Ints | int = 0) -> "Starts":
         """The same lives at a later anniversary, having just entered any state but the first."""
@@ -57,6 +68,15 @@ class Starts:
             year=year,
             spell=np.where(states == 0, year, 0.0),
         )
+
+
+@dataclass(frozen=True)
+class Components:
+    """Each of some starts as a weighted sum of a few simpler ones, which many of them share."""
+
+    starts: Starts
+    index: Ints  # by component and original start
+    weight: Floats  # zero where a start has fewer components
 
 
 class Model(ABC):
@@ -81,7 +101,8 @@ class Model(ABC):
     def payments(self, starts: Starts, stream: Stream, years: int, force: float) -> Floats:
         """Expected payments by start, year and step, before growth and voluntary exits.
 
-        Continuous payments are moved to mid-step at the force of interest given.
+        Starts outside the first state must be components. Continuous payments are moved to
+        mid-step at the force of interest given.
         """
 
     def step_matrices(self, starts: Starts, steps: int, years: int) -> Floats | None:
@@ -97,7 +118,7 @@ class Model(ABC):
 
     def possible(self, starts: Starts) -> Bools:
         """Whether each start has enough probability to be conditioned on."""
-        return np.ones(len(starts), np.bool_)
+        return self.components(starts).weight[0] > 0
 
     def horizon(self, starts: Starts) -> Ints:
         """Years until every life has passed the model's last age."""
@@ -122,19 +143,21 @@ class Model(ABC):
         return self.state_probabilities(issue, years) > 0
 
     def distinct_starts(self, starts: Starts, by_year: bool = False) -> tuple[Starts, Ints]:
-        """The starts that this model tells apart, and each row's place among them."""
-        keys: list[Ints] = [starts.state, *starts.curve.T, *starts.age.T]
+        """The components or first-state starts that differ, and each row's place among them."""
+        keys: list[Ints] = [starts.state, starts.stopped, *starts.curve.T, *starts.age.T]
         if starts.fraction.any():
             keys.append(np.rint(starts.fraction * 1.2e8).astype(np.int64))
         if by_year:
             keys.append(starts.year)
-        if self.remembers_deaths:
-            widowed = (starts.state > 0) & (starts.state < len(self.states) - 1)
-            keys += [widowed * starts.year, widowed * starts.death_year]
         if self.duration_steps:
             keys.append(self.slot(starts))
         sample, code = distinct(*keys)
         return starts[sample], code
+
+    def components(self, starts: Starts, by_year: bool = False) -> Components:
+        """In a Markov model each start is its own component."""
+        simple, code = self.distinct_starts(starts, by_year)
+        return Components(simple, code[None], np.ones((1, len(code))))
 
     def slot(self, starts: Starts) -> Ints:
         """How many ends of a duration step have passed since the state was entered."""
@@ -144,7 +167,8 @@ class Model(ABC):
     @cached_property
     def leads_to(self) -> Bools:
         """Whether one state can ever be followed by another; each leads to itself."""
-        return np.isfinite(csgraph.shortest_path(self.edges.astype(float)))
+        size = len(self.states)
+        return np.linalg.matrix_power(self.edges | np.eye(size, dtype=np.bool_), size)
 
     def state_weights(self, stream: Stream) -> Floats:
         weights = np.zeros(len(self.states))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from engine.arrays import Floats, Ints, distinct
+from engine.arrays import Floats, Ints, distinct, largest
 from engine.models.base import Model, Starts
 from engine.streams import INSTANT, Stream
 
@@ -52,17 +52,30 @@ class Chain(Model):
         return self.move_weights(stream) if stream.moves else self.state_weights(stream)
 
     def _cells(self, starts: Starts, years: int) -> tuple[Starts, Ints]:
-        """The distinct years of age that the starts pass through, and each start's path."""
-        lives, family = distinct(*starts.curve.T, *starts.age.T)
-        row, year = (index.ravel() for index in np.indices((len(lives), years)))
-        curve = np.vstack([starts.curve[lives][row], starts.curve])
-        age = np.vstack([starts.age[lives][row] + year[:, None], starts.age])
-        fraction = np.concatenate([np.zeros(len(row)), starts.fraction])
-        sample, cell = distinct(*curve.T, *age.T, np.rint(fraction * 1.2e8).astype(np.int64))
-        path = cell[: len(row)].reshape(len(lives), years)[family]
-        path[:, 0] = cell[len(row) :]
-        cells = Starts.at_issue(curve[sample], age[sample])
-        return replace(cells, fraction=fraction[sample]), path
+        """The distinct years of age that the starts pass through, and their path by year.
+
+        Lives age together, so a start's cells lie in a row on its diagonal of ages.
+        """
+        age = starts.age[:, 0]
+        sample, diagonal = distinct(*starts.curve.T, *(starts.age.T - age))
+        youngest = age.max() - largest(diagonal, age.max() - age, len(sample))
+        lengths = largest(diagonal, age, len(sample)) - youngest + years
+        opens = np.cumsum(lengths) - lengths
+        own = np.repeat(np.arange(len(sample)), lengths)
+        older = np.arange(len(own)) - opens[own] + youngest[own] - age[sample][own]
+        path = (opens - youngest)[diagonal] + age + np.arange(years)[:, None]
+        begun = np.flatnonzero(starts.fraction)
+        first, cell = distinct(
+            path[0, begun], np.rint(starts.fraction[begun] * 1.2e8).astype(np.int64)
+        )
+        path[0, begun] = len(own) + cell
+        rows = np.concatenate([sample[own], begun[first]])
+        cells = Starts.at_issue(
+            starts.curve[rows], starts.age[rows] + np.append(older, 0 * first)[:, None]
+        )
+        return replace(
+            cells, fraction=np.append(np.zeros(len(own)), starts.fraction[begun[first]])
+        ), path
 
     def _matrices(self, cells: Starts, steps: int) -> Floats:
         matrices = self.matrix(_steps_of(cells, steps))
@@ -90,17 +103,29 @@ class Chain(Model):
             so_far = so_far @ matrices[:, step]
         return paid, so_far
 
+    def _forward(self, starts: Starts, matrices: Floats, path: Ints) -> Floats:
+        """The inner states' probabilities by anniversary and start."""
+        result = np.empty((len(path), len(starts), matrices.shape[1]))
+        result[0] = np.eye(matrices.shape[1])[self.inner_state(starts)]
+        for year, cells in enumerate(path[:-1]):
+            np.einsum(
+                "ni,nij->nj", result[year], matrices.take(cells, axis=0), out=result[year + 1]
+            )
+        return result
+
     def payments(self, starts: Starts, stream: Stream, years: int, force: float) -> Floats:
         cells, path = self._cells(starts, years)
         paid, matrices = self._year(cells, stream, force)
-        result = np.empty((len(starts), years, stream.schedule.steps))
-        state = np.eye(matrices.shape[1])[self.inner_state(starts)]
-        for year in range(years):
-            result[:, year] = np.einsum("nsi,ni->ns", paid[path[:, year]], state)
-            state = np.einsum("ni,nij->nj", state, matrices[path[:, year]])
-        return result
+        states = self._forward(starts, matrices, path)
+        return np.einsum("knsi,kni->nks", paid.take(path, axis=0), states)
+
+    def state_probabilities(self, starts: Starts, years: int) -> Floats:
+        cells, path = self._cells(starts, years + 1)
+        inner = self._forward(starts, self._matrices(cells, 1)[:, 0], path)
+        members = [self.inner_weights(Stream(states=((state, 1.0),))) for state in self.states]
+        return (inner @ np.transpose(members)).transpose(1, 0, 2)
 
     def step_matrices(self, starts: Starts, steps: int, years: int) -> Floats:
         cells, path = self._cells(starts, years)
-        matrices = self._matrices(cells, steps)[path]
+        matrices = self._matrices(cells, steps).take(path.T, axis=0)
         return matrices.reshape(len(starts), years * steps, *matrices.shape[3:])

@@ -5,14 +5,15 @@ signed sum of the joint survival function. No step assumes that the states form 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from engine.arrays import Bools, Floats, Ints, ratio
-from engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, Model, Starts, survivors
-from engine.mortality import AGES, Mortality
+from engine.models.base import COUPLE_STATES, FAMILY_STATES, Components, Model, Starts, alive_in
+from engine.mortality import Mortality
 from engine.streams import INSTANT, Schedule, Stream
 
 # A probability found as a difference this small, relative to its terms, has under 7 good digits.
@@ -37,10 +38,9 @@ class Lives(Model):
         self.mortality, self.join, self.lives = mortality, join, lives
         self.states = COUPLE_STATES if lives == 2 else FAMILY_STATES
         self.remembers_deaths = not independent
-        self._alive = np.array(
-            [[life in survivors(s, lives) for life in LIVES[:lives]] for s in self.states]
-        )
+        self._alive = alive_in(self.states, lives)
         self._tables: dict[tuple[int, int, int], Floats] = {}
+        self._expansions: dict[bytes, Terms] = {}
         self._evaluations: dict[tuple[int, int, int], int] = {}
 
     @cached_property
@@ -84,41 +84,53 @@ class Lives(Model):
             self._tables[key] = np.vstack([self.join(part, y) for part in parts])
         return self._tables[key]
 
-    def _corners(self, starts: Starts, alive: Bools) -> list[tuple[int, list[Floats]]]:
-        """Signed times whose joint survival sums to the probability of what is known."""
-        now = starts.fraction[:, None]
-        if not self.remembers_deaths:
-            births = -starts.age.T[:, :, None].astype(float)  # when survival is certain
-            return [(1, [now if alive[life] else births[life] for life in range(self.lives)])]
-        earliest, latest = -starts.year[:, None].astype(float), now
-        if (~alive).sum() == 1:
-            known = starts.death_year[:, None] > 0
-            end = (starts.death_year - starts.year)[:, None]
-            earliest = np.where(known, end - 1, earliest)
-            latest = np.where(known, np.minimum(end, now), now)
-        dead = [(1, earliest), (-1, latest)]
-        choices = product(*([(1, now)] if living else dead for living in alive))
-        return [(int(np.prod([s for s, _ in c])), [time for _, time in c]) for c in choices]
+    def _reached(self, starts: Starts) -> list[Floats]:
+        """The time to which each life of a component is known to have survived."""
+        lives = range(self.lives)
+        return [(starts.fraction * (starts.stopped >> life & 1 == 0))[:, None] for life in lives]
 
-    def _condition(self, starts: Starts, alive: Bools) -> Floats:
-        """The probability of what is known, or zero where rounding would swamp it."""
-        terms = [sign * self.joint(starts, times) for sign, times in self._corners(starts, alive)]
-        total = np.sum(terms, axis=0)
-        return np.where(total > _RESOLUTION * terms[0], total, 0.0)
+    def _corners(self, starts: Starts) -> tuple[Starts, Floats]:
+        """A death between two ages is survival to the first less survival to the second.
 
-    def possible(self, starts: Starts) -> Bools:
-        result = np.ones(len(starts), np.bool_)
-        for state in np.unique(starts.state):
-            rows = starts.state == state
-            if self._alive[state].any():
-                result[rows] = self._condition(starts[rows], self._alive[state])[:, 0] > 0
-        return result
+        Gives those starts, by corner and then row, and their signs; 0 marks one not needed.
+        """
+        dead = ~self._alive.take(starts.state, axis=0)
+        dead &= ~dead.all(axis=1, keepdims=True)
+        place, deaths = dead.cumsum(axis=1) - 1, dead.sum(axis=1)
+        known = (starts.death_year > 0) & (deaths == 1)
+        earliest = np.where(known, starts.death_year - 1, 0) - starts.year
+        ended = known & (starts.death_year <= starts.year)
+        latest = np.where(ended, starts.death_year - starts.year, 0)
+        whole = (ended | (starts.fraction == 0))[:, None]
+        ages, stopped, signs = [], [], []
+        for corner in range(2 ** int(deaths.max(initial=0))):
+            late = dead & (corner >> np.maximum(place, 0) & 1 == 1)
+            ages.append(starts.age + np.where(late, latest[:, None], earliest[:, None]) * dead)
+            stopped.append((dead & (~late | whole)) @ (1 << np.arange(self.lives)))
+            signs.append((corner < 2**deaths) * (-1.0) ** corner.bit_count())
+        tiled = starts[np.tile(np.arange(len(starts)), len(signs))]
+        nobody = (tiled.state == len(self.states) - 1)[:, None]
+        ages_known = np.vstack(ages) * ~nobody
+        return replace(tiled, age=ages_known, stopped=np.concatenate(stopped)), np.array(signs)
+
+    def components(self, starts: Starts, by_year: bool = False) -> Components:
+        """The weights are all zero where rounding would swamp the start's probability."""
+        if self.remembers_deaths:
+            corners, signs = self._corners(starts)
+        else:
+            corners, signs = starts.without_the_dead(self._alive), np.ones((1, len(starts)))
+        simple, code = self.distinct_starts(corners, by_year)
+        index = code.reshape(signs.shape)
+        chance = self.joint(simple, self._reached(simple))[:, 0]
+        terms = signs * np.where(simple.state == len(self.states) - 1, 1, chance)[index]
+        total = terms.sum(axis=0)
+        return Components(simple, index, ratio(terms, total * (total > _RESOLUTION * terms[0])))
 
     def reachable(self, issue: Starts, years: int) -> Bools:
-        shape = (len(issue), years + 1, len(self.states))
-        row, year, state = (index.ravel() for index in np.indices(shape))
-        starts, code = self.distinct_starts(issue[row].later(year, state))
-        return (self.possible(starts)[code] & ((year > 0) | (state == 0))).reshape(shape)
+        """Any state may follow issue; `components` then tells which have no probability."""
+        result = np.ones((len(issue), years + 1, len(self.states)), np.bool_)
+        result[:, 0, 1:] = False
+        return result
 
     def _terms(self, weights: Floats) -> Terms:
         """Expand payments on (state at a step's beginning, state at its end) into monomials."""
@@ -127,14 +139,17 @@ class Lives(Model):
             (True, False): ((BEGIN, 1), (END, -1)),
             (False, False): ((START, 1), (BEGIN, -1)),
         }
-        terms: Terms = {}
+        if (terms := self._expansions.get(weights.tobytes())) is not None:
+            return terms
+        terms = {}
         for source, target in np.argwhere((weights != 0) & self.leads_to):
             pairs = zip(self._alive[source].tolist(), self._alive[target].tolist(), strict=True)
             for choice in product(*(factors[pair] for pair in pairs)):
                 key = tuple(when for when, _ in choice)
                 sign = int(np.prod([s for _, s in choice]))
                 terms[key] = terms.get(key, 0.0) + sign * weights[source, target]
-        return {key: weight for key, weight in terms.items() if weight != 0}
+        terms = {key: weight for key, weight in terms.items() if weight != 0}
+        return self._expansions.setdefault(weights.tobytes(), terms)
 
     def _expect(self, starts: Starts, terms: Terms, steps: int, years: int) -> Floats:
         """The expected value of the terms over each step, for starts that share a state."""
@@ -145,17 +160,12 @@ class Lives(Model):
             grid = np.maximum(grid, starts.fraction[:, None])
         total = np.zeros((len(starts), years * steps))
         certain = terms.get((START,) * self.lives, 0.0)
-        corners = self._corners(starts, alive)
+        reached = self._reached(starts)
         along: dict[tuple[bool, ...], Floats] = {}
 
         def survival(moving: list[Floats | None]) -> Floats:
-            result: Floats | None = None
-            for sign, fixed in corners:
-                times = [f if m is None else m for f, m in zip(fixed, moving, strict=True)]
-                value = self.joint(starts, times, on_grid)
-                result = value if result is None else result + value if sign > 0 else result - value
-            assert result is not None
-            return result
+            times = [f if m is None else m for f, m in zip(reached, moving, strict=True)]
+            return self.joint(starts, times, on_grid)
 
         for key, weight in terms.items():
             moves = tuple(when != START for when in key)
@@ -169,7 +179,7 @@ class Lives(Model):
                 along[moves] = survival([grid if move else None for move in moves])
             total += weight * (along[moves][:, 1:] if END in key else along[moves][:, :-1])
         if alive.any():
-            total *= ratio(np.ones(1), self._condition(starts, alive))
+            total *= ratio(np.ones(1), self.joint(starts, reached, on_grid))
         return total + certain if certain else total
 
     def payments(self, starts: Starts, stream: Stream, years: int, force: float) -> Floats:
@@ -230,22 +240,32 @@ class Lives(Model):
     def step_matrices(self, starts: Starts, steps: int, years: int) -> Floats | None:
         if self.remembers_deaths and self.lives > 2:
             return None
-        size = len(self.states)
-        flows = np.zeros((len(starts), years * steps, size, size))
+        size, parts = len(self.states), self.components(starts)
+        simple = np.zeros((len(parts.starts), years * steps, size, size))
         for i, j in np.argwhere(self.leads_to):
             move = ((self.states[i], self.states[j], 1.0),)
             stream = Stream(moves=move, schedule=Schedule("arrears", steps))
-            flows[:, :, i, j] = self.payments(starts, stream, years, 0.0).reshape(len(starts), -1)
-        flows = np.maximum(flows, 0)
-        total = flows.sum(axis=3, keepdims=True)
-        return np.where(total > 0, ratio(flows, total), np.eye(size))
+            paid = self.payments(parts.starts, stream, years, 0.0)
+            simple[:, :, i, j] = paid.reshape(len(simple), -1)
+        flows = simple[parts.index[0]] * parts.weight[0, :, None, None, None]
+        for index, weight in zip(parts.index[1:], parts.weight[1:], strict=True):
+            rows = np.flatnonzero(weight)
+            flows[rows] += simple[index[rows]] * weight[rows, None, None, None]
+        flows = np.maximum(flows, 0) + 1e-300 * np.eye(size)  # an empty state keeps its nobody
+        return flows / (flows @ np.ones(size))[..., None]
 
-    def death_steps(self, starts: Starts, steps: int, years: int) -> Floats:
-        """For couples both alive: masses by x's and y's step of death, the last for survival."""
+    def joint_grid(self, starts: Starts, steps: int, years: int) -> Floats:
+        """For couples both alive: joint survival by x's step and y's."""
         grid = np.maximum(np.arange(years * steps + 1) / steps, starts.fraction[:, None])
-        times = np.hstack([grid, np.full((len(starts), 1), float(AGES))])
-        x, y = (self._margin(starts, life, times) for life in (0, 1))
-        return np.diff(np.diff(self.join(x[:, :, None], y[:, None]), axis=1), axis=2)
+        ends = np.zeros((1, grid.shape[1] ** 2))
+        table = None if starts.fraction.any() else self._table(starts, [ends], steps)
+        if table is None:
+            x, y = (self._margin(starts, life, grid) for life in (0, 1))
+            return self.join(x[:, :, None], y[:, None])
+        first = starts.age * steps
+        padded = np.pad(table, ((0, grid.shape[1]),) * 2)
+        windows = np.lib.stride_tricks.sliding_window_view(padded, (grid.shape[1],) * 2)
+        return windows[first[:, 0], first[:, 1]]
 
 
 def _product(*margins: Floats) -> Floats:

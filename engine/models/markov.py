@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.arrays import Bools, Floats, mean_decay
 from engine.errors import ModelError
-from engine.models.base import COUPLE_STATES
+from engine.models.base import COUPLE_STATES, Components, Starts, alive_in
 from engine.models.chain import Chain, Spans
 from engine.mortality import Mortality
 from engine.streams import Stream
@@ -68,6 +68,9 @@ class MarkovCouple(Chain):
     @cached_property
     def edges(self) -> Bools:
         return np.array([[0, 1, 1, 1], [0, 0, 0, 1], [0, 0, 0, 1], [0, 0, 0, 0]], np.bool_)
+
+    def components(self, starts: Starts, by_year: bool = False) -> Components:
+        return super().components(starts.without_the_dead(alive_in(self.states, 2)), by_year)
 
     def _hazards(self, spans: Spans) -> tuple[Floats, Floats, Floats]:
         """Forces times the span's length: married and widowed by life, and of leaving `both`."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from engine.arrays import Bools, Floats
-from engine.models.base import COUPLE_STATES, Model, Starts
+from engine.models.base import COUPLE_STATES, Components, Model, Starts
 from engine.models.lives import independent
 from engine.streams import Stream
 
@@ -24,8 +24,12 @@ class TableSurvivor(Model):
     def edges(self) -> Bools:
         return self.single.edges
 
-    def possible(self, starts: Starts) -> Bools:
-        return self.single.possible(starts) & ((starts.state > 0) | self.joint.possible(starts))
+    def components(self, starts: Starts, by_year: bool = False) -> Components:
+        parts = self.single.components(starts, by_year)
+        exists = (parts.starts.state > 0) | self.joint.possible(
+            parts.starts.later(0 * parts.starts.year)
+        )
+        return replace(parts, weight=parts.weight * exists[parts.index])
 
     def reachable(self, issue: Starts, years: int) -> Bools:
         return self.single.reachable(issue, years)

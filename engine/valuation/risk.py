@@ -105,13 +105,18 @@ def _newly_widowed(model: Lives, grid: _Grid, outcomes: Floats) -> Floats:
     for part in chunks(np.full(len(together), length**2), _CELLS // 4):
         rows = together[part]
         cases, case = model.distinct_starts(grid.starts[rows])
-        mass = np.maximum(model.death_steps(cases, grid.steps, grid.years), 0)
-        for life, by_first in enumerate((mass.transpose(0, 2, 1), mass)):
+        joint = model.joint_grid(cases, grid.steps, grid.years)
+        for life, by_first in enumerate((joint.transpose(0, 2, 1), joint)):
             staying, dying = (outcomes[rows, :, life + 1, state] for state in (life + 1, 3))
             so_far = staying.cumsum(axis=1)
             total = np.hstack([so_far - staying + dying + after_both[rows], so_far[:, -1:]])
-            powers = np.stack([np.ones_like(total), total, total**2], axis=2)
-            weight, first, second = ((by_first[:, :-1] * later)[case] @ powers).transpose(2, 0, 1)
+            # The probability of a first death in each step with the survivor alive at each later
+            # time, against the rise in the total: the sum over the second death, taken by parts.
+            alive = (by_first[:, :-1] - by_first[:, 1:]) * later
+            powers = np.stack([total, total**2], axis=2)
+            rises = alive[case] @ np.diff(powers, axis=1, prepend=0)
+            weight = np.einsum("nii->ni", alive[:, :, 1:])[case]
+            first, second = (rises + weight[:, :, None] * powers[:, :-1]).transpose(2, 0, 1)
             mean = ratio(first, weight)
             moments[0, rows, :, life] = (mean - so_far) * (weight > 0)
             moments[1, rows, :, life] = np.maximum(ratio(second, weight) - mean**2, 0)
@@ -176,8 +181,8 @@ def loss_moments(valuation: Valuation) -> tuple[Floats, Floats] | None:
             place[rows] = np.arange(len(rows))
             own_legs = [leg.where(place[leg.rows] >= 0) for leg in legs]
             placed = [(leg, place[leg.rows]) for leg in own_legs if len(leg.rows)]
-            starts, code = model.distinct_starts(grid.starts)
-            matrices = model.step_matrices(starts, grid.steps, grid.years)
+            own, code = np.unique(case[rows], return_inverse=True)
+            matrices = model.step_matrices(cases[own], grid.steps, grid.years)
             assert matrices is not None
             both = _recur(grid, matrices[code], _outcomes(grid, placed, size), kinds[kind[first]])
             state = (

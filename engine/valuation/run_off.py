@@ -19,9 +19,9 @@ from engine.valuation.values import Valuation
 
 @dataclass(frozen=True)
 class RunOff:
-    """`states` leads from a policy's lives, duration and state to a start in `unit_values`."""
+    """`states` leads from a policy's lives, duration and state to starts in `unit_values`."""
 
-    states: pl.DataFrame  # lives_no, duration, state, start_no, discount, has_split
+    states: pl.DataFrame  # lives_no, duration, state, start_no, weight, discount, has_split
     unit_values: pl.DataFrame  # start_no, stream_no, cumulative
 
 
@@ -63,7 +63,10 @@ def run_off(valuation: Valuation) -> RunOff:
     reachable &= (np.arange(reachable.shape[1]) <= end[:, None])[:, :, None]
     lives, year, state = np.nonzero(reachable)
     by_year = not interest.is_flat or any(stream.exits for stream in valuation.book.legs)
-    starts, code = model.distinct_starts(issue[lives].later(year, state), by_year)
+    parts = model.components(issue[lives].later(year, state), by_year)
+    row, part = np.nonzero(parts.weight.T)
+    lives, year, state = lives[row], year[row], state[row]
+    starts, code, weight = parts.starts, parts.index[part, row], parts.weight[part, row]
 
     columns = []
     for number, (stream, legs) in enumerate(valuation.book.legs.items()):
@@ -82,6 +85,7 @@ def run_off(valuation: Valuation) -> RunOff:
             "duration": year.astype(np.int16),
             "state": pl.Series(model.states, dtype=pl.Categorical).gather(state),
             "start_no": code,
+            "weight": weight,
             "discount": interest.discount(year + 1.0) / interest.discount(year * 1.0),
             # Elsewhere next year's reserve in the state is for another set of histories.
             "has_split": (state == 0) | (not model.remembers_deaths and not model.splits_states),

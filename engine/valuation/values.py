@@ -1,5 +1,6 @@
 """Premiums at issue, and reserves and cash flows at the valuation date, under one model."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,11 +9,12 @@ import polars as pl
 
 from engine.arrays import Bools, Floats, Ints, largest
 from engine.interest import Interest
-from engine.models.base import Model, Starts
+from engine.models.base import Components, Model, Starts
 from engine.valuation.book import Book
 from engine.valuation.legs import BENEFIT, EXPENSE, FOR_LIFE, PREMIUM, Leg
 from engine.valuation.projection import CASH_YEARS, Cash, project
 
+Window = tuple[Ints, Ints, Ints, Floats]  # start, first year, last year and sum
 _COLLECTION = 3  # cash on premium legs that goes out again as an expense
 
 
@@ -63,7 +65,9 @@ class Valuation:
         return np.where(self.book.term < FOR_LIFE, self.book.term, horizon)
 
     def last(self, leg: Leg) -> Ints:
-        return np.where(leg.last < FOR_LIFE, leg.last, self.end[leg.rows] + leg.last - FOR_LIFE)
+        if leg.last.max(initial=0) < FOR_LIFE:
+            return leg.last
+        return np.where(leg.last < FOR_LIFE, leg.last, self.end.take(leg.rows))
 
     def _values(
         self, cases: Starts, case: Ints, charged: Floats | None = None
@@ -72,38 +76,49 @@ class Valuation:
         model, book = self.model, self.book
         values = np.zeros((3, len(book)))
         totals = np.zeros((4, 4 * len(book.names), CASH_YEARS))
-        shared: dict[bool, tuple[Starts, Ints]] = {}
-        for stream, legs in book.legs.items():
+        shared: dict[bool, Components] = {}
+        for stream, whole in book.legs.items():
             by_year = stream.exits is not None
             if by_year not in shared:
-                shared[by_year] = model.distinct_starts(cases, by_year)
-            starts, code = shared[by_year]
-            windows = [self._window(leg, cases, case[leg.rows], code) for leg in legs]
+                shared[by_year] = model.components(cases, by_year)
+            parts = shared[by_year]
+            legs, windows = zip(
+                *(pair for leg in whole for pair in self._windows(leg, cases, case, parts)),
+                strict=True,
+            )
             start, first, last, sums = (np.concatenate(part) for part in zip(*windows, strict=True))
-            years = largest(start, last, len(starts))
+            years = largest(start, last, len(parts.starts))
             cash = None if charged is None else self._cash(legs, windows, charged, totals)
-            units = project(model, starts, stream, years, self.interest, cash=cash)
+            units = project(model, parts.starts, stream, years, self.interest, cash=cash)
             value, done = sums * units.between(start, first, last), 0
             for leg in legs:
                 values[leg.role, leg.rows] += value[done : done + len(leg.rows)]
                 done += len(leg.rows)
         return values, totals
 
-    def _window(
-        self, leg: Leg, cases: Starts, case: Ints, code: Ints
-    ) -> tuple[Ints, Ints, Ints, Floats]:
-        """The leg as seen from its policies' starts: start, first and last year, and sum."""
-        year = cases.year[case]
-        last = np.maximum(self.last(leg) - year, 0)
-        if leg.once_started:
-            last *= (year > leg.first) | ((year == leg.first) & (cases.fraction[case] > 0))
-        sums = leg.sums * (1 + leg.stream.growth) ** year if leg.stream.growth else leg.sums
-        return code[case], np.clip(leg.first - year, 0, last), last, sums
+    def _windows(
+        self, whole: Leg, cases: Starts, case: Ints, parts: Components
+    ) -> Iterator[tuple[Leg, Window]]:
+        """The leg as seen from each component of its policies' starts."""
+        own = case.take(whole.rows)
+        for number, (index, weight) in enumerate(zip(parts.index, parts.weight, strict=True)):
+            leg, at = whole, own
+            if number:
+                needed = weight.take(own) != 0
+                leg, at = whole.where(needed), own[needed]
+            year = cases.year.take(at)
+            last = np.maximum(self.last(leg) - year, 0)
+            if leg.once_started:
+                last *= year + cases.fraction[at] > leg.first
+            sums = leg.sums * weight.take(at)
+            if leg.stream.growth:
+                sums *= (1 + leg.stream.growth) ** year
+            yield leg, (index.take(at), np.clip(leg.first - year, 0, last), last, sums)
 
     def _cash(
         self,
-        legs: list[Leg],
-        windows: list[tuple[Ints, Ints, Ints, Floats]],
+        legs: Sequence[Leg],
+        windows: Sequence[Window],
         charged: Floats,
         totals: Floats,
     ) -> Cash:

@@ -66,7 +66,7 @@ def _change(change: pl.DataFrame, order: list[str]) -> dict[str, Any]:
 
 
 def render(store: Store, record: RunRecord) -> tuple[str, dict[str, bytes]]:
-    """The page, and its key plots as PNG for Dagster's UI."""
+    """The page, and its key plots as SVG for Dagster's UI."""
     import jinja2
 
     from jointlife.report.plots import draw
@@ -97,6 +97,6 @@ def render(store: Store, record: RunRecord) -> tuple[str, dict[str, bytes]]:
         .drop_nulls()
         .unique(maintain_order=True)
         .rows(),
-        plots={title: base64.b64encode(png).decode() for title, png in pictures.items()},
+        plots={title: base64.b64encode(svg).decode() for title, svg in pictures.items()},
     )
     return html, {title: pictures[title] for title in _KEY_PLOTS if title in pictures}

@@ -21,6 +21,7 @@ from warehouse.store import Store
 _COLOURS = ("#555555", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
+    "svg.fonttype": "none",
     "text.parse_math": False,  # a dollar sign in a model's name is not a formula
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -235,7 +236,7 @@ class _Plots:
 
 
 def draw(store: Store, record: RunRecord) -> dict[str, bytes]:
-    """PNG pictures by title."""
+    """SVG pictures by title."""
     plots, pictures = _Plots(store, record), {}
     drawings: dict[str, Callable[[], Figure | None]] = {
         "Observed against expected couples": plots.fit,
@@ -248,6 +249,10 @@ def draw(store: Store, record: RunRecord) -> dict[str, bytes]:
     with mpl.rc_context(_STYLE):
         for title, drawing in drawings.items():
             if figure := drawing():
-                figure.savefig(buffer := io.BytesIO(), format="png", metadata={"Software": None})
+                figure.savefig(
+                    buffer := io.BytesIO(),
+                    format="svg",
+                    metadata={"Creator": None, "Date": None, "Format": None, "Type": None},
+                )
                 pictures[title] = buffer.getvalue()
     return pictures
