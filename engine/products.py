@@ -64,7 +64,7 @@ class Expenses(Assumption):
     collection: float = Field(0, ge=0, lt=1)  # a share of each gross premium
     maintenance: float = Field(0, ge=0)
     maintenance_fixed: float = Field(0, ge=0)
-    inflation: Growth = 0
+    inflation: Growth = 0.0
 
 
 class Product(Assumption):
@@ -80,8 +80,8 @@ class Product(Assumption):
     premium_frequency: Frequency | None = None
     claims: Literal["period_end", "immediate"] = "period_end"
     guarantee: int = Field(0, ge=0, le=50)
-    indexation: Growth = 0
-    premium_indexation: Growth = 0
+    indexation: Growth = 0.0
+    premium_indexation: Growth = 0.0
     lapse_rate: Annotated[tuple[Share, ...], BeforeValidator(_as_list), Field(min_length=1)] = (0,)
     surrender: dict[str, Share] = {}
     expenses: Expenses | None = None

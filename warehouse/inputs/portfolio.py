@@ -148,7 +148,9 @@ class Portfolio:
             later = first_by_cell(validate(sound, _TERMS + self.offer.rules(sound.columns)))
             faults = pl.concat([faults, later])
             ids = frame.select("line", "policy_id").clear() if faults.is_empty() else frame
-            yield _without(sound, later), faults.join(ids.select("line", "policy_id"), on="line")
+            years = [name for name in (*_YEARS, *self.offer.term_columns) if name in sound.columns]
+            kept = _without(sound, later).with_columns(pl.col(set(years)).cast(pl.Int16))
+            yield kept, faults.join(ids.select("line", "policy_id"), on="line")
 
     def _unique_id(self) -> list[Rule]:
         if self._repeated is None:

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.txt --editable
+
+.PHONY: run test lint bench
+
+run: .venv/run.stamp
+	$(BIN)/jointlife run
+
+test: .venv/test.stamp
+	$(BIN)/python -m pytest -n 2
+
+lint: .venv/test.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/bench.stamp
+	$(BIN)/python -m benchmarks $(ONLY)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jointlife needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/run.stamp: pyproject.toml requirements.txt | $(BIN)/python
+	$(INSTALL) .
+	@touch $@
+
+.venv/test.stamp: pyproject.toml requirements.txt | $(BIN)/python
+	$(INSTALL) '.[dev,cluster]'
+	@touch $@
+
+.venv/bench.stamp: pyproject.toml requirements.txt | $(BIN)/python
+	$(INSTALL) '.[bench]'
+	@touch $@

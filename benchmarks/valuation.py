@@ -1,0 +1,102 @@
+"""The engine against lifeActuary and against plain NumPy, each on a frame already in memory."""
+
+import tomllib
+from datetime import date
+
+import numpy as np
+import polars as pl
+from lifeActuary import life_2heads, mortality_table
+
+from assets.work.inputs import Reader
+from assets.work.recipe import Recipe
+from benchmarks import books, plain
+from benchmarks.books import report, timed
+from engine.arrays import Floats
+from engine.valuation.book import Book
+from engine.valuation.values import Valuation
+from pipelines.config import settings_from
+from warehouse.faults import Findings
+from warehouse.sources import Source
+
+_TABLE = pl.read_csv(books.LIFE_TABLE)
+_PEER_POLICIES = 1000
+
+
+def _recipe() -> Recipe:
+    return Recipe(settings_from(tomllib.loads(books.CONFIG)), {"life_table": _TABLE}, date.today())
+
+
+def _validated(book: pl.DataFrame) -> pl.DataFrame:
+    recipe, parts = _recipe(), list[pl.DataFrame]()
+    reader = Reader(recipe.settings, recipe.today, lambda _: [])
+    reader.portfolio(
+        recipe, Findings(), parts.clear, lambda p, _: parts.append(p), (book, Source(path="book"))
+    )
+    return parts[0]
+
+
+def _by_life_actuary(book: pl.DataFrame) -> Floats:
+    tables = [
+        mortality_table.MortalityTable(mt=[0, *_TABLE.filter(sex=s)["qx"][:-1], 1]) for s in "MF"
+    ]
+    rate, premiums = 100 * books.INTEREST, []
+    for row in book.iter_rows(named=True):
+        lives, term = (*tables, row["age_x"], row["age_y"]), row["term"]
+        single = life_2heads.nAxy(*lives, term, i=rate) if row["product"] != "pure_endowment" else 0
+        single += life_2heads.nExy(*lives, i=rate, n=term) if row["product"] != "first_death" else 0
+        premiums.append(
+            row["amount"] * single / life_2heads.naaxy(*lives, row["premium_term"], i=rate)
+        )
+    return np.array(premiums)
+
+
+def against_life_actuary() -> None:
+    products = pl.col("product").is_in(["first_death", "pure_endowment", "endowment"])
+    book = books.realistic(3_000_000).filter(products, pl.col("term").is_not_null()).head(1_000_000)
+    policies = _validated(book)
+
+    def ours() -> Floats:
+        recipe = _recipe()
+        model = recipe.models["independent", 2]
+        return Valuation(Book(policies, recipe.products, 2), model, recipe.interest).premiums.net
+
+    (own, premiums), (peer, expected) = (
+        timed(ours, 3),
+        timed(lambda: _by_life_actuary(book.head(_PEER_POLICIES)), 3),
+    )
+    np.testing.assert_allclose(premiums[:_PEER_POLICIES], expected, rtol=1e-9)
+    speeds = book.height / own, _PEER_POLICIES / peer
+    figures = f"{speeds[0]:,.0f} against {speeds[1]:,.0f} policies a second: {speeds[0] / speeds[1]:,.0f} times"
+    report(
+        "Independent premiums, against lifeActuary",
+        figures,
+        "1,000 times",
+        speeds[0] > 1000 * speeds[1],
+    )
+
+
+def against_numpy() -> None:
+    book = books.realistic(1_000_000)
+    policies, names = _validated(book), ("independent", "copula", "markov")
+
+    def ours() -> Floats:
+        recipe, result = _recipe(), []
+        shared = Book(policies, recipe.products, 2)
+        for name in names:
+            own = Valuation(shared, recipe.models[name, 2], recipe.interest)
+            result.append([own.premiums.single, own.premiums.net, own.reserves().net])
+        return np.array(result)
+
+    (own, values), (peer, expected) = (
+        timed(ours, 2),
+        timed(lambda: [plain.value(book, _TABLE, n) for n in names]),
+    )
+    amounts = book["amount"].to_numpy()
+    np.testing.assert_allclose(values / amounts, np.array(expected) / amounts, atol=1e-7)
+    figures = f"{own:.1f} s against {peer:.1f} s: {peer / own:.1f} times faster"
+    report(
+        "1 million policies under 3 models, against plain NumPy",
+        figures,
+        "10 times",
+        peer > 10 * own,
+    )

@@ -1,0 +1,144 @@
+"""Inputs and helpers that several test modules share."""
+
+import contextlib
+import io
+import os
+import subprocess
+import sys
+from importlib import resources
+from pathlib import Path
+
+import dagster as dg
+import duckdb
+import numpy as np
+import polars as pl
+import pytest
+
+import jointlife
+from jointlife import Copula, Markov
+from jointlife.cli import main
+from pipelines.instance import execute
+from pipelines.session import RECALIBRATION, Session
+from warehouse.archive import Archive
+
+EXAMPLE = Path(str(resources.files("jointlife.example") / "files"))
+EXPECTED = Path(__file__).parent / "expected"
+TABLE = pl.read_csv(EXAMPLE / "life_table.csv")
+QX = {sex: np.append(TABLE.filter(sex=sex)["qx"].to_numpy()[:-1], 1.0) for sex in "MF"}
+POLAND = Markov(0.0706, 0.1155, -0.0212, 0.2817)
+MODELS = {
+    "independent": Copula(),
+    "clayton": Copula("clayton", 0.37),
+    "gumbel": Copula("gumbel", 1.5, "survival"),
+    "markov": POLAND,
+}
+MODELS_TOML = """
+[models.independent]
+kind = "independent"
+[models.clayton]
+kind = "copula"
+family = "clayton"
+theta = 0.37
+[models.gumbel]
+kind = "copula"
+family = "gumbel"
+theta = 1.5
+orientation = "survival"
+[models.markov]
+kind = "markov"
+alpha01 = 0.0706
+alpha02 = 0.1155
+alpha13 = -0.0212
+alpha23 = 0.2817
+"""
+# Rate tables and comparisons take most of a small run's time.
+QUICK = "\n[rates]\nproducts = []\n[comparison]\nages = []\n"
+COMMAND = str(Path(sys.executable).with_name("jointlife"))
+
+
+def published_data(name):
+    if not (folder := os.environ.get("JOINTLIFE_TEST_DATA")):
+        pytest.skip("JOINTLIFE_TEST_DATA does not name the folder of other publishers' files")
+    return Path(folder) / name
+
+
+def policies(*rows, **common):
+    """A portfolio from what differs between its policies; the rest is a couple aged 60 and 57."""
+    usual = {"product": "joint_annuity", "amount": 1.0, "age_x": 60, "age_y": 57} | common
+    listed = [{"policy_id": f"P{i}"} | usual | row for i, row in enumerate(rows or [{}], 1)]
+    return pl.DataFrame(listed, infer_schema_length=None)
+
+
+def one(model=None, interest=0.03, table=TABLE, options=None, **policy):
+    """The values of one policy under one model."""
+    frame = jointlife.value(
+        policies(policy), table, interest, {"m": model or Copula()}, **options or {}
+    )
+    return frame.row(0, named=True)
+
+
+def survival(sex, age, times, qx=None):
+    """k-year survival by the plain product of 1 - q, with a constant force within each year."""
+    rates = (QX[sex] if qx is None else qx)[age:]
+    lx = np.append(1, np.cumprod(1 - rates))
+    whole = np.minimum(np.floor(times).astype(int), len(rates))
+    q, part = np.append(rates, 1)[whole], times - np.floor(times)
+    return lx[whole] * np.where(q < 1, (1 - q) ** part, 1 - part)
+
+
+def cli(*arguments):
+    """Exit status and output of a command run in this process."""
+    output = io.StringIO()
+    with contextlib.redirect_stdout(output), contextlib.redirect_stderr(output):
+        status = main([str(argument) for argument in arguments])
+    return status, output.getvalue()
+
+
+def start(*arguments, **options):
+    """A command in a process of its own."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen([COMMAND, *map(str, arguments)], **pipes | options)
+
+
+class Project:
+    """A folder with the example's life table, whose jobs run without Dagster's databases."""
+
+    def __init__(self, root):
+        self.root = Path(root)
+        self.archive = Archive(self.root)
+        self.write("life_table.csv", TABLE)
+
+    def write(self, name, content):
+        text = content.write_csv() if isinstance(content, pl.DataFrame) else content
+        (self.root / name).write_text(text, "utf-8")
+
+    def configure(self, rest="", basis="interest = 0.03", quick=True, **inputs):
+        """Each input is a path, or the content of a file to be named after it."""
+        lines = []
+        for name, content in ({"life_table": Path("life_table.csv")} | inputs).items():
+            if not isinstance(content, Path):
+                self.write(f"{name}.csv", content)
+                content = Path(f"{name}.csv")
+            lines.append(f"{name} = '{content}'")
+        text = "\n".join(["[inputs]", *lines, "[basis]", basis, rest, QUICK * quick])
+        self.write("jointlife.toml", text)
+        return self
+
+    def attempt(self, job=RECALIBRATION, selection=None, render=lambda *_: ("", {})):
+        session = Session(self.root, render, say=lambda text: None)
+        execute(session, job, dg.DagsterInstance.ephemeral, selection)
+        if session.run is None:
+            raise session.refusals[0]
+        return session.run.record
+
+    def run(self, *arguments, **options):
+        record = self.attempt(*arguments, **options)
+        assert record.status == "published", record.reason
+        return self
+
+    def sql(self, query):
+        with duckdb.connect(self.root / "warehouse.duckdb", read_only=True) as connection:
+            return connection.sql(query).pl()
+
+    def value(self, query):
+        return self.sql(query).item()
