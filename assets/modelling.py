@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,8 @@ def _basis_rates(recipe: Recipe) -> pl.DataFrame:
     frames = []
     for sex in recipe.mortality.sexes:
         first, last = recipe.mortality.age_range(sex)
-        qx = recipe.mortality.curves(np.array([sex]))[0][0, first : last + 1]
+        curves, (row,) = recipe.mortality.curves(np.array([sex]))
+        qx = curves[row, first : last + 1]
         frames.append(pl.DataFrame({"sex": SEXES[sex], "age": range(first, last + 1), "qx": qx}))
     return pl.concat(frames)
 
@@ -116,7 +118,8 @@ def life_tables(run: Run) -> Outcome:
 @step("pricing", ("life_tables",), ("premium_rates",), doing="building rate tables")
 def premium_rates(run: Run) -> Outcome:
     """Net premiums for a sum of 1, over all adult ages."""
-    for table in quotes.rate_tables(run.recipe()):
+    recipe = run.recipe()
+    for table in run.spread(partial(quotes.rate_table, recipe), recipe.models):
         run.store.append("premium_rates", table)
     return Outcome()
 

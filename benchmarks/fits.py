@@ -15,7 +15,7 @@ def _ages(size: int) -> np.ndarray:
     return (10 * np.log1p(-np.log(survival) * np.exp(8.4))).T
 
 
-def _by_peer(ages: np.ndarray, kinds: str) -> list[float]:
+def _by_peer(ages: np.ndarray, kinds: str) -> tuple[np.ndarray, list[pv.Bicop]]:
     if kinds == "c":
         data = pv.to_pseudo_obs(ages)
     else:
@@ -23,20 +23,23 @@ def _by_peer(ages: np.ndarray, kinds: str) -> list[float]:
         data = np.column_stack(
             [s[c + top] for top in (1, 0) for s, c in zip(shares, ages.T, strict=True)]
         )
-    thetas = []
+    data, copulas = np.asfortranarray(data), []
     for name in _FAMILIES:
         copula = pv.Bicop(getattr(pv.BicopFamily, name), var_types=[kinds] * 2)
-        copula.fit(np.asfortranarray(data), pv.FitControlsBicop(parametric_method="mle"))
-        thetas.append(copula.parameters.item())
-    return thetas
+        copula.fit(data, pv.FitControlsBicop(parametric_method="mle"))
+        copulas.append(copula)
+    return data, copulas
 
 
 def _compare(measure: str, ages: np.ndarray, method: str, kinds: str, factor: int) -> None:
     frame = pl.DataFrame(ages, ["age_x", "age_y"], orient="row")
     options = {"families": _FAMILIES, "orientations": ["distribution"], "method": method}
     own, fits = timed(lambda: jointlife.fit_copula(frame, diagnostics=False, **options), 5)
-    peer, thetas = timed(lambda: _by_peer(ages, kinds), 5 if kinds == "c" else 1)
-    np.testing.assert_allclose(fits["theta"][1:], thetas, rtol=2e-3)
+    peer, (data, copulas) = timed(lambda: _by_peer(ages, kinds), 5 if kinds == "c" else 1)
+    # The peer searches only near the sample's tau, so its own likelihood judges both estimates.
+    for theta, copula in zip(fits["theta"][1:], copulas, strict=True):
+        theirs, copula.parameters = copula.loglik(data), np.array([[theta]])
+        assert copula.loglik(data) > theirs - 0.01
     figures = f"{own:.2f} s against {peer:.2f} s: {peer / own:.1f} times as fast"
     report(
         measure, figures, "no slower" if factor == 1 else f"{factor} times", peer >= factor * own

@@ -39,13 +39,17 @@ def _by_life_actuary(book: pl.DataFrame) -> Floats:
     tables = [
         mortality_table.MortalityTable(mt=[0, *_TABLE.filter(sex=s)["qx"][:-1], 1]) for s in "MF"
     ]
-    rate, premiums = 100 * books.INTEREST, []
+    options, premiums = {"i": 100 * books.INTEREST, "status": "joint-life"}, []
     for row in book.iter_rows(named=True):
         lives, term = (*tables, row["age_x"], row["age_y"]), row["term"]
-        single = life_2heads.nAxy(*lives, term, i=rate) if row["product"] != "pure_endowment" else 0
-        single += life_2heads.nExy(*lives, i=rate, n=term) if row["product"] != "first_death" else 0
+        single = (
+            life_2heads.nAxy(*lives, term, **options) if row["product"] != "pure_endowment" else 0
+        )
+        single += (
+            life_2heads.nExy(*lives, n=term, **options) if row["product"] != "first_death" else 0
+        )
         premiums.append(
-            row["amount"] * single / life_2heads.naaxy(*lives, row["premium_term"], i=rate)
+            row["amount"] * single / life_2heads.naaxy(*lives, row["premium_term"], **options)
         )
     return np.array(premiums)
 

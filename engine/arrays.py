@@ -32,13 +32,15 @@ def distinct(*columns: Ints) -> tuple[Ints, Ints]:
         key += column
         key -= low
         span *= width
-    if span > 8 * rows + 1024:
+    if span > 32 * rows + 1024:
         code = np.unique(key, return_inverse=True)[1]
     else:
         # Ages and terms span little, so a direct table beats sorting.
         seen = np.zeros(span, np.bool_)
         seen[key] = True
-        code = (np.cumsum(seen) - 1)[key]
+        present, numbers = np.flatnonzero(seen), np.empty(span, np.int64)
+        numbers[present] = np.arange(len(present))
+        code = numbers.take(key)
     sample = np.empty(int(code.max()) + 1, np.int64)
     sample[code] = np.arange(rows)
     return sample, code
@@ -53,8 +55,8 @@ def largest(groups: Ints, values: Ints, size: int) -> Ints:
 
 def chunks(cost: Ints, budget: int) -> Iterator[Ints]:
     """Rows of like cost, in groups whose size times their largest cost is within the budget."""
-    order = np.argsort(-cost, kind="stable")
-    order = order[: np.count_nonzero(cost > 0)]
+    order = np.flatnonzero(cost > 0)
+    order = order[np.argsort(-cost.take(order), kind="stable")]
     done = 0
     while done < len(order):
         size = max(1, budget // int(cost[order[done]]))

@@ -143,6 +143,8 @@ class Mortality:
 
     def curves(self, keys: Ints) -> tuple[Floats, Ints]:
         """q by distinct curve and age, and each life's row in that array."""
+        if self.is_period and len(self._ultimate) == 2:
+            return np.array([self._rates_of(0), self._rates_of(1)]), keys
         sample, row = distinct(keys)
         return np.array([self._rates_of(int(key)) for key in keys[sample]]), row
 
@@ -151,7 +153,16 @@ class Mortality:
         qx, row = self.curves(keys)
         with np.errstate(divide="ignore"):
             forces = np.minimum(-np.log1p(-qx), CLOSING_FORCE)
-        return forces[row, np.minimum(ages, AGES - 1)]
+        return forces.take(row * AGES + np.minimum(ages, AGES - 1))
+
+    def survival_by_step(self, keys: Ints, steps: int, count: int, ages: Ints) -> Floats:
+        """Survival to each life's age, and to each of `count` - 1 steps after it."""
+        sample, row = distinct(keys)
+        youngest = int(ages.min())
+        grid = np.arange(youngest * steps, ages.max() * steps + count) / steps
+        curves = self.survival(keys[sample], grid[None])
+        windows = np.lib.stride_tricks.sliding_window_view(curves, count, axis=1)
+        return windows[row, (ages - youngest) * steps]
 
     def survival(self, keys: Ints, ages: Floats) -> Floats:
         """Survival from the table's first age to `ages`, which has one row for each life."""

@@ -93,7 +93,7 @@ def spreading(options: Compute, scratch: Path) -> Iterator[Mapper]:
             wait = partial(_from_cluster, client, options.connect_seconds)
             yield partial(_in_order, partial(client.submit, pure=False), wait, window)
         else:
-            # One batch is computed while the last is written.
-            pool = ThreadPoolExecutor(1)
+            # Two batches are computed while the last is written; NumPy leaves room for no more.
+            pool = ThreadPoolExecutor(2)
             stack.callback(pool.shutdown, cancel_futures=True)
-            yield partial(_in_order, pool.submit, lambda future: future.result(), 2)
+            yield partial(_in_order, pool.submit, lambda future: future.result(), 3)

@@ -28,5 +28,5 @@ def _columns(declared: dict[str, str]) -> dict[str, Column]:
 
 TABLES = {name: _columns(declared) for name, declared in _DECLARED["tables"].items()}
 TABLE_COMMENTS = {name: declared["comment"] for name, declared in _DECLARED["tables"].items()}
-OPTIONAL_POLICY_COLUMNS = _columns(_DECLARED["optional"])
+POLICY_COLUMNS = TABLES["policy_rows"] | _columns(_DECLARED["optional"])
 NAMED_COLUMN = Column("DOUBLE", "A sum or a term that a product names")

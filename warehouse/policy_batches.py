@@ -2,25 +2,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import polars as pl
 
 from warehouse import catalogue
-from warehouse.store import Store, identifier, literal
+from warehouse.store import Store, identifier
 
-# Couples with one age gap pass through the same pairs of ages, whenever they were issued.
-_GAP = "coalesce(age_x - age_y, 200)"
 _UNUSED = ("file", "line", "status", "birth_x", "birth_y", "birth_z")
 _DATES = ("issue_date", "death_x", "death_y", "death_z")
-_LABELS = ("product", "state", "opening_state", "sex_x", "sex_y", "sex_z", "timing", "claims")
 
 
 def append_policies(store: Store, frame: pl.DataFrame, named: list[str], first_no: int) -> None:
-    known = [*catalogue.TABLES["policy_rows"], *catalogue.OPTIONAL_POLICY_COLUMNS, *named]
+    known = [*catalogue.POLICY_COLUMNS, *named]
     frame = frame.with_columns(policy_no=pl.int_range(first_no, first_no + frame.height))
     frame = frame.select(name for name in dict.fromkeys(known) if name in frame.columns)
-    store.add_policy_columns(frame.columns)
+    store.add_policy_columns(frame.schema)
     store.append("policy_rows", frame)
 
 
@@ -32,10 +29,14 @@ class Batches:
     size: int
     with_dates: bool = False
 
+    @cached_property
     def _plan(self) -> list[str]:
         """A condition for each batch: a run of age gaps, or a slice of one that is too large."""
+        # Couples with one age gap pass through the same pairs of ages, whenever they were issued.
+        coupled = "age_y" in self.store.columns("policy_rows")
+        gaps = "coalesce(age_x - age_y, 200)" if coupled else "(age_x * 0)"
         counts = self.store.query(
-            f"SELECT {_GAP}, count(*), min(policy_no), max(policy_no) FROM policies "
+            f"SELECT {gaps}, count(*), min(policy_no), max(policy_no) FROM policy_rows "
             "WHERE status = 'in_force' GROUP BY 1 ORDER BY 1"
         )
         conditions: list[str] = []
@@ -44,7 +45,7 @@ class Batches:
             if count > self.size:
                 width = -((first - last - 1) // -(-count // self.size))
                 conditions += [
-                    f"{_GAP} = {gap} AND policy_no BETWEEN {start} AND {start + width - 1}"
+                    f"{gaps} = {gap} AND policy_no BETWEEN {start} AND {start + width - 1}"
                     for start in range(first, last + 1, width)
                 ]
                 held = 0
@@ -53,28 +54,24 @@ class Batches:
                 conditions.pop()
             else:
                 lowest, held = gap, 0
-            conditions.append(f"{_GAP} BETWEEN {lowest} AND {gap}")
+            conditions.append(f"{gaps} BETWEEN {lowest} AND {gap}")
             held += count
         return conditions
 
     def __len__(self) -> int:
-        return len(self._plan())
+        return len(self._plan)
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         skipped = _UNUSED if self.with_dates else _UNUSED + _DATES
         names = [name for name in self.store.columns("policy_rows") if name not in skipped]
-        enums: dict[str, Any] = {}
-        columns = {name: identifier(name) for name in names}
-        for name in (name for name in names if name in _LABELS):
-            found = self.store.query(f"SELECT DISTINCT {name} FROM policy_rows ORDER BY 1")
-            labels = found.to_series().drop_nulls().to_list()
-            enums[name] = pl.Enum(labels)
-            if labels:
-                columns[name] = f"CAST({name} AS ENUM({', '.join(map(literal, labels))})) AS {name}"
-        for condition in self._plan():
+        for condition in self._plan:
             batch = self.store.query(
-                f"SELECT {', '.join(columns.values())} FROM policies "
+                f"SELECT {', '.join(map(identifier, names))} FROM policy_rows "
                 f"WHERE status = 'in_force' AND {condition}"
-            )
+            ).rechunk()
+            labels = (column for column in batch if column.dtype == pl.Categorical)
+            enums = {
+                c.name: pl.Enum(c.unique().drop_nulls().cast(pl.String).sort()) for c in labels
+            }
             if batch.height:
-                yield batch.cast(enums)
+                yield batch.cast(dict(enums))

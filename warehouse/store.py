@@ -8,7 +8,7 @@ import duckdb
 import polars as pl
 
 from warehouse import catalogue
-from warehouse.catalogue import FORMAT_VERSION, Column
+from warehouse.catalogue import FORMAT_VERSION
 from warehouse.errors import StorageError
 
 # Nothing here needs an extension that DuckDB would download.
@@ -37,6 +37,8 @@ class Store:
         """Open a run's own file, creating its empty tables if it is new."""
         is_new = not path.exists()
         settings = {"storage_compatibility_version": "v1.0.0", "memory_limit": "1GB"}
+        # These take a third of the time of writing, and save little on ids and money.
+        settings["disabled_compression_methods"] = "fsst,alp,alprd"
         store = cls(duckdb.connect(path, config={**_OFFLINE, **settings}))
         if is_new:
             store.connection.begin()
@@ -83,19 +85,27 @@ class Store:
     def columns(self, relation: str) -> list[str]:
         return self.connection.table(relation).columns
 
-    def add_policy_columns(self, names: Iterable[str]) -> None:
-        for name in sorted(set(names) - set(self.columns("policy_rows"))):
-            column = catalogue.OPTIONAL_POLICY_COLUMNS.get(name, catalogue.NAMED_COLUMN)
-            self.execute(f"ALTER TABLE policy_rows ADD {identifier(name)} {column.type}")
-            self.execute(_comment("policy_rows", name, column.comment))
+    def add_policy_columns(self, schema: pl.Schema) -> None:
+        """Labels are stored as enums, which are written and read twice as fast as text."""
+        stored, is_empty = self.columns("policy_rows"), not self.count("policy_rows")
+        for name, kind in schema.items():
+            column = catalogue.POLICY_COLUMNS.get(name, catalogue.NAMED_COLUMN)
+            declared = column.type
+            if isinstance(kind, pl.Enum) and name != "file":
+                declared = f"ENUM({', '.join(map(literal, kind.categories))})"
+            if name not in stored:
+                self.execute(f"ALTER TABLE policy_rows ADD {identifier(name)} {declared}")
+                self.execute(_comment("policy_rows", name, column.comment))
+            elif is_empty and declared != column.type:
+                self.execute(f"ALTER TABLE policy_rows ALTER {name} TYPE {declared}")
 
     def define_views(self) -> None:
         stored = self.columns("policy_rows")
-        known: dict[str, Column] = (
-            catalogue.TABLES["policy_rows"] | catalogue.OPTIONAL_POLICY_COLUMNS
-        )
+        known = catalogue.POLICY_COLUMNS
         listed = ", ".join(
-            identifier(name) if name in stored else f"CAST(NULL AS {known[name].type}) AS {name}"
+            f"CAST({name if name in stored else 'NULL'} AS {known[name].type}) AS {name}"
+            if name in known
+            else identifier(name)
             for name in dict.fromkeys([*known, *stored])
         )
         self.execute(f"CREATE OR REPLACE VIEW policies AS SELECT {listed} FROM policy_rows")

@@ -1,6 +1,6 @@
 """Rate tables and comparisons for the configured models."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -13,21 +13,25 @@ from engine.mortality import SEXES
 from engine.valuation.book import needs_term
 
 
-def rate_tables(recipe: Recipe) -> Iterator[pl.DataFrame]:
-    """For each model of one or two lives: every age or pair of ages, term and product."""
-    options, sexes = recipe.settings.rates, recipe.mortality.sexes
+def rate_table(recipe: Recipe, key: tuple[str, int]) -> pl.DataFrame:
+    """For a model of one or two lives: every age or pair of ages, term and product."""
+    options, sexes, model, (name, lives) = (
+        recipe.settings.rates,
+        recipe.mortality.sexes,
+        recipe.models[key],
+        key,
+    )
+    products = rates.quotable(model, recipe.products_of(name, lives))
+    names = [n for n in products if options.products is None or n in options.products]
+    if lives > 2 or not names or not set(range(lives)) <= set(sexes):
+        return pl.DataFrame()
     oldest = min(options.ages[1], max(recipe.mortality.age_range(sex)[1] for sex in sexes))
     span = pl.int_range(options.ages[0], oldest + 1, dtype=pl.Int16, eager=True)
-    for (name, lives), model in recipe.models.items():
-        products = rates.quotable(model, recipe.products_of(name, lives))
-        names = [key for key in products if options.products is None or key in options.products]
-        if lives > 2 or not names or not set(range(lives)) <= set(sexes):
-            continue
-        ages = span.to_frame("age_x")
-        ages = ages.join(span.to_frame("age_y"), how="cross") if lives == 2 else ages
-        contracts = rates.grid(names, ages, [*dict.fromkeys(options.terms), None])
-        table = rates.unit_premiums(model, products, recipe.interest, contracts, recipe.today.year)
-        yield table.with_columns(model=pl.lit(name))
+    ages = span.to_frame("age_x")
+    ages = ages.join(span.to_frame("age_y"), how="cross") if lives == 2 else ages
+    contracts = rates.grid(names, ages, [*dict.fromkeys(options.terms), None])
+    table = rates.unit_premiums(model, products, recipe.interest, contracts, recipe.today.year)
+    return table.with_columns(model=pl.lit(name, pl.Enum([name])))
 
 
 def compare(

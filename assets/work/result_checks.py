@@ -203,7 +203,10 @@ def thiele_agrees(sample: pl.DataFrame, tolerance: float) -> Finding:
 def cashflows_reconcile(store: Store) -> Finding:
     gap = store.value(
         """SELECT max(abs(coalesce(value, 0) - reserve) / (1 + coalesce(size, 0)))
-           FROM (SELECT model, sum(reserve) AS reserve FROM valuation GROUP BY model)
+           FROM (
+               SELECT model, sum(reserve) AS reserve FROM policy_values JOIN models USING (model_no)
+               WHERE has_reserves GROUP BY model
+           )
            LEFT JOIN (
                SELECT model, sum(pv_benefits - pv_premiums) AS value,
                       sum(abs(pv_benefits) + abs(pv_premiums)) AS size

@@ -1,13 +1,19 @@
 """Markov chains: projection from one-step transition matrices."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from engine.arrays import Floats, Ints, distinct, largest
+from engine.arrays import Bools, Floats, Ints, distinct, largest
 from engine.models.base import Model, Starts
+from engine.mortality import AGES
 from engine.streams import INSTANT, Stream
+
+# Numbers in one remembered table, of which only the ages met take up memory; and such tables.
+_LARGEST_MEMORY, _MOST_MEMORIES = 20_000_000, 40
 
 
 @dataclass(frozen=True)
@@ -77,12 +83,45 @@ class Chain(Model):
             cells, fraction=np.append(np.zeros(len(own)), starts.fraction[begun[first]])
         ), path
 
-    def _matrices(self, cells: Starts, steps: int) -> Floats:
+    @cached_property
+    def _memory(self) -> dict[Hashable, tuple[Bools, Floats]]:
+        return {}
+
+    def _remembered(
+        self, what: Hashable, cells: Starts, find: Callable[[Starts], Floats]
+    ) -> Floats:
+        """Finds each whole year of age once: premiums, reserves and checks all ask for the same."""
+        if not self.mortality.is_period or self.lives > 2:
+            return find(cells)
+        size = (2 * AGES) ** self.lives
+        each = 2 * np.minimum(cells.age, AGES - 1) + cells.curve
+        place, whole = each @ (2 * AGES) ** np.arange(self.lives), cells.fraction == 0
+        known, values = self._memory.get(what, (np.zeros(size, np.bool_), None))
+        new = ~(whole & known[place])
+        if values is not None and not new.any():
+            return values.take(place, axis=0)
+        found = find(cells[new])
+        if values is None:
+            if size * found[0].size > _LARGEST_MEMORY or len(self._memory) >= _MOST_MEMORIES:
+                return found
+            known, values = self._memory.setdefault(
+                what, (known, np.zeros((size, *found.shape[1:])))
+            )
+        result = values.take(place, axis=0)
+        result[new] = found
+        values[place[new & whole]] = found[whole[new]]
+        known[place[new & whole]] = True
+        return result
+
+    def _step_matrices(self, cells: Starts, steps: int) -> Floats:
         matrices = self.matrix(_steps_of(cells, steps))
         return matrices.reshape(len(cells), steps, *matrices.shape[1:])
 
-    def _year(self, cells: Starts, stream: Stream, force: float) -> tuple[Floats, Floats]:
-        """By cell: each step's expected payment given the opening state, and the year's matrix."""
+    def _matrices(self, cells: Starts, steps: int) -> Floats:
+        return self._remembered(steps, cells, partial(self._step_matrices, steps=steps))
+
+    def _paid(self, cells: Starts, stream: Stream, force: float) -> Floats:
+        """By cell and step: the expected payment, given the state in which the cell begins."""
         timing, steps = stream.schedule.timing, stream.schedule.steps
         matrices, weights = self._matrices(cells, steps), self.inner_weights(stream)
         due = stream.schedule.times - cells.fraction[:, None]
@@ -92,16 +131,16 @@ class Chain(Model):
             paid = self.flow(spans, stream, force).reshape(len(cells), steps, -1)
             paid = paid * to_middle[:, :, None]
         elif stream.moves:
-            paid = (matrices * weights).sum(axis=3)
+            paid = np.einsum("csij,ij->csi", matrices, weights)
         elif timing == "advance":
             paid = (due > -INSTANT)[:, :, None] * weights / steps
         else:
             paid = (due > INSTANT)[:, :, None] * (matrices @ weights) / steps
-        so_far = matrices[:, 0]
-        for step in range(1, steps):
-            paid[:, step] = np.einsum("cij,cj->ci", so_far, paid[:, step])
-            so_far = so_far @ matrices[:, step]
-        return paid, so_far
+        # Each step's payment is carried back through the steps before it.
+        by_state = paid.transpose(0, 2, 1).copy()
+        for step in range(steps - 2, -1, -1):
+            by_state[:, :, step + 1 :] = matrices[:, step] @ by_state[:, :, step + 1 :]
+        return by_state.transpose(0, 2, 1)
 
     def _forward(self, starts: Starts, matrices: Floats, path: Ints) -> Floats:
         """The inner states' probabilities by anniversary and start."""
@@ -115,8 +154,10 @@ class Chain(Model):
 
     def payments(self, starts: Starts, stream: Stream, years: int, force: float) -> Floats:
         cells, path = self._cells(starts, years)
-        paid, matrices = self._year(cells, stream, force)
-        states = self._forward(starts, matrices, path)
+        flows = stream.schedule.timing == "continuous"
+        what = (self.inner_weights(stream).tobytes(), stream.schedule, force * flows)
+        paid = self._remembered(what, cells, partial(self._paid, stream=stream, force=force))
+        states = self._forward(starts, self._matrices(cells, 1)[:, 0], path)
         return np.einsum("knsi,kni->nks", paid.take(path, axis=0), states)
 
     def state_probabilities(self, starts: Starts, years: int) -> Floats:

@@ -48,40 +48,63 @@ class Lives(Model):
         nobody_revives = (self._alive[:, None] >= self._alive[None]).all(axis=2)
         return nobody_revives & ~np.eye(len(self.states), dtype=np.bool_)
 
-    def joint(self, starts: Starts, times: list[Floats], steps: int = 0) -> Floats:
-        """Joint survival to each life's time; with `steps`, all times are multiples of 1/steps."""
-        if steps and (table := self._table(starts, times, steps)) is not None:
-            x, y = (
-                np.minimum(
-                    starts.age[:, life, None] * steps + np.rint(time * steps).astype(np.int64),
-                    table.shape[life] - 1,
-                )
-                for life, time in enumerate(times)
-            )
-            return table.take(x * table.shape[1] + y)
+    def joint(self, starts: Starts, times: list[Floats]) -> Floats:
+        """Joint survival to each life's time."""
         return self.join(*(self._margin(starts, life, time) for life, time in enumerate(times)))
 
     def _margin(self, starts: Starts, life: int, time: Floats) -> Floats:
         return self.mortality.survival(starts.curve[:, life], starts.age[:, life, None] + time)
 
-    def _table(self, starts: Starts, times: list[Floats], steps: int) -> Floats | None:
-        """The 2-D table on this grid, once enough has been asked of it to repay building it."""
-        if self.lives != 2 or steps > _FINEST_TABLE or (starts.curve != starts.curve[0]).any():
+    def _margin_by_step(self, starts: Starts, life: int, steps: int, count: int) -> Floats:
+        return self.mortality.survival_by_step(
+            starts.curve[:, life], steps, count, starts.age[:, life]
+        )
+
+    def _along(
+        self, starts: Starts, ahead: tuple[int | None, ...], steps: int, count: int
+    ) -> Floats:
+        """Joint survival at `count` steps from the anniversary: each life so many steps ahead of
+        them, or with None, held where it is known to have reached."""
+        reached = self._reached(starts)
+        on_grid = not any(time.any() for time, by in zip(reached, ahead, strict=True) if by is None)
+        table = self._table(starts, len(starts) * count, steps) if on_grid else None
+        if table is not None and starts.age.max() * steps + count < len(table):
+            strides = np.array([len(table), 1])
+            first = (starts.age * steps + [by or 0 for by in ahead]) @ strides
+            stride = strides @ [by is not None for by in ahead]
+            return table.take(first[:, None] + stride * np.arange(count))
+        return self.join(
+            *(
+                self._margin(starts, life, reached[life])
+                if by is None
+                else self._margin_by_step(starts, life, steps, count + by)[:, by:]
+                for life, by in enumerate(ahead)
+            )
+        )
+
+    def _table(self, starts: Starts, asked: int, steps: int) -> Floats | None:
+        """The 2-D table on this grid, once enough has been asked of it to repay building it.
+
+        It is square, and runs on in zeros far past the last ages so that no index needs a bound.
+        """
+        shared = self.mortality.is_period and self.remembers_deaths and self.lives == 2
+        if not shared or steps > _FINEST_TABLE or (starts.curve != starts.curve[0]).any():
             return None
         curves = starts.curve[0]
         key = (int(curves[0]), int(curves[1]), steps)
         if key not in self._tables:
-            sizes = [(self.age_range(0, int(curve) % 2)[1] + 1) * steps + 1 for curve in curves]
-            asked = len(starts) * max(time.shape[-1] for time in times)
+            sizes = [(self.age_range(0, int(curve))[1] + 1) * steps for curve in curves]
             self._evaluations[key] = self._evaluations.get(key, 0) + asked
-            if not self.mortality.is_period or self._evaluations[key] < sizes[0] * sizes[1] / 2:
+            if self._evaluations[key] < sizes[0] * sizes[1] / 2:
                 return None
             x, y = (
-                self.mortality.survival(curves[[life]], np.arange(size)[None] / steps)
+                self.mortality.survival(curves[[life]], np.arange(size)[None] / steps)[0]
                 for life, size in enumerate(sizes)
             )
-            parts = np.array_split(x.T, 1 + len(x.T) // 32)
-            self._tables[key] = np.vstack([self.join(part, y) for part in parts])
+            table = np.zeros((2 * max(sizes),) * 2)
+            for rows in np.array_split(np.arange(len(x)), 1 + len(x) // 16):
+                table[rows, : len(y)] = self.join(x[rows, None], y)
+            self._tables[key] = table
         return self._tables[key]
 
     def _reached(self, starts: Starts) -> list[Floats]:
@@ -154,32 +177,28 @@ class Lives(Model):
     def _expect(self, starts: Starts, terms: Terms, steps: int, years: int) -> Floats:
         """The expected value of the terms over each step, for starts that share a state."""
         alive = self._alive[starts.state[0]]
-        grid = np.arange(years * steps + 1)[None] / steps
-        on_grid = 0 if starts.fraction.any() else steps
-        if not on_grid:
-            grid = np.maximum(grid, starts.fraction[:, None])
-        total = np.zeros((len(starts), years * steps))
-        certain = terms.get((START,) * self.lives, 0.0)
-        reached = self._reached(starts)
-        along: dict[tuple[bool, ...], Floats] = {}
-
-        def survival(moving: list[Floats | None]) -> Floats:
-            times = [f if m is None else m for f, m in zip(reached, moving, strict=True)]
-            return self.joint(starts, times, on_grid)
-
+        count, reached = years * steps, self._reached(starts)
+        total = np.zeros((len(starts), count))
+        # The year in which a start falls has its own steps: those before the start have no length.
+        opening = np.maximum(np.arange(steps + 1) / steps, starts.fraction[:, None])
+        within = {BEGIN: opening[:, :-1], END: opening[:, 1:]}
+        found: dict[tuple[int | None, ...], Floats] = {}
         for key, weight in terms.items():
-            moves = tuple(when != START for when in key)
-            if not any(moves) or (np.array(moves) & ~alive).any():
+            moves = np.array(key) != START
+            if not moves.any() or (moves & ~alive).any():
                 continue
-            if BEGIN in key and END in key:
-                choices = {START: None, BEGIN: grid[:, :-1], END: grid[:, 1:]}
-                total += weight * survival([choices[when] for when in key])
-                continue
-            if moves not in along:
-                along[moves] = survival([grid if move else None for move in moves])
-            total += weight * (along[moves][:, 1:] if END in key else along[moves][:, :-1])
+            shift = int(BEGIN not in key)  # all at a step's end is all at the next one's beginning
+            ahead = tuple(None if when == START else (when == END) - shift for when in key)
+            if ahead not in found:
+                found[ahead] = self._along(starts, ahead, steps, count + 1)
+            term = weight * found[ahead][:, shift : shift + count]
+            if starts.fraction.any():
+                times = [within.get(when, time) for when, time in zip(key, reached, strict=True)]
+                term[:, :steps] = weight * self.joint(starts, times)
+            total += term
         if alive.any():
-            total *= ratio(np.ones(1), self.joint(starts, reached, on_grid))
+            total *= ratio(np.ones(1), self.joint(starts, reached))
+        certain = terms.get((START,) * self.lives, 0.0)
         return total + certain if certain else total
 
     def payments(self, starts: Starts, stream: Stream, years: int, force: float) -> Floats:
@@ -187,9 +206,9 @@ class Lives(Model):
         kinds: Ints = starts.state * 2 + (starts.fraction > 0)
         if self.mortality.is_period:
             kinds = kinds * 4 + starts.curve[:, 0] * 2 + starts.curve[:, 1]
-        for kind in np.unique(kinds):
-            rows = kinds == kind
-            pay = self._on_moves if stream.moves else self._in_states
+        pay = self._on_moves if stream.moves else self._in_states
+        for kind in np.flatnonzero(np.bincount(kinds)):
+            rows = np.flatnonzero(kinds == kind)
             result[rows] = pay(starts[rows], stream, years, force)
         return result.reshape(len(starts), years, -1)
 
@@ -257,15 +276,13 @@ class Lives(Model):
     def joint_grid(self, starts: Starts, steps: int, years: int) -> Floats:
         """For couples both alive: joint survival by x's step and y's."""
         grid = np.maximum(np.arange(years * steps + 1) / steps, starts.fraction[:, None])
-        ends = np.zeros((1, grid.shape[1] ** 2))
-        table = None if starts.fraction.any() else self._table(starts, [ends], steps)
-        if table is None:
+        count = grid.shape[1]
+        table = None if starts.fraction.any() else self._table(starts, grid.size * count, steps)
+        if table is None or starts.age.max() * steps + count > len(table):
             x, y = (self._margin(starts, life, grid) for life in (0, 1))
             return self.join(x[:, :, None], y[:, None])
-        first = starts.age * steps
-        padded = np.pad(table, ((0, grid.shape[1]),) * 2)
-        windows = np.lib.stride_tricks.sliding_window_view(padded, (grid.shape[1],) * 2)
-        return windows[first[:, 0], first[:, 1]]
+        windows = np.lib.stride_tricks.sliding_window_view(table, (count, count))
+        return windows[starts.age[:, 0] * steps, starts.age[:, 1] * steps]
 
 
 def _product(*margins: Floats) -> Floats:
@@ -295,5 +312,8 @@ class FrechetBound(Lives):
         at_issue = super()._margin(starts, life, np.zeros((1, 1)))
         return ratio(super()._margin(starts, life, time), at_issue)
 
-    def _table(self, starts: Starts, times: list[Floats], steps: int) -> None:
+    def _margin_by_step(self, starts: Starts, life: int, steps: int, count: int) -> Floats:
+        return self._margin(starts, life, np.arange(count)[None] / steps)
+
+    def _table(self, starts: Starts, asked: int, steps: int) -> None:
         return None

@@ -18,7 +18,6 @@ OLDEST = 130
 MOST_INNER_STATES = 400
 # Twice a day. The solver's work grows with the rate, and nothing insurable is faster.
 _FASTEST = 1000.0
-_REMEMBERED = 20_000_000  # numbers
 
 
 class Multistate(Chain):
@@ -60,7 +59,6 @@ class Multistate(Chain):
         self.shift = np.eye(len(self.outer))[following]
         self.splits_states = max(sizes) > 1
         self.pieces = self.duration_steps if self.splits_states else 1
-        self._solved: dict[tuple[bytes, float] | None, dict[bytes, Floats]] = {}
         self._check_rates()
 
     def _slots(self, state: str, edges: set[float]) -> int:
@@ -230,26 +228,6 @@ class Multistate(Chain):
         result[:, :size, :size] = np.maximum(result[:, :size, :size], 0) * reachable
         return result
 
-    def _remembered(
-        self, parts: Spans, keys: list[bytes], stream: Stream | None, force: float
-    ) -> Floats:
-        """Solves each part once: premiums, reserves, rates and checks all ask for the same ones."""
-        size = len(self.outer)
-        if sum(map(len, self._solved.values())) * size**2 > _REMEMBERED:
-            self._solved = {}
-        known = self._solved.setdefault(
-            stream and (self.inner_weights(stream).tobytes(), force), {}
-        )
-        new = np.array([key not in known for key in keys], np.int64)
-        for rows in chunks(new * size**2, 300_000):
-            if self.yearly_only:
-                solved = np.tile(np.eye(size + 1), (len(rows), 1, 1))
-                solved[:, :size, :size] = self._yearly(parts[rows])
-            else:
-                solved = self._solve(parts[rows], stream, force)
-            known.update(zip((keys[row] for row in rows), solved, strict=True))
-        return np.array([known[key] for key in keys]).reshape(-1, size + 1, size + 1)
-
     def _pieces(
         self, spans: Spans, stream: Stream | None, force: float
     ) -> Iterator[tuple[Ints, Floats]]:
@@ -261,8 +239,12 @@ class Multistate(Chain):
         parts = Spans(spans.curve[row], spans.age[row], begin[piece, row], end[piece, row])
         times = np.rint(np.array([parts.begin, parts.end]) * 1.2e8).astype(np.int64)
         sample, code = distinct(*parts.curve.T, *parts.age.T, *times)
-        keys = np.column_stack([parts.curve, parts.age, *times])[sample]
-        solved = self._remembered(parts[sample], list(map(bytes, keys)), stream, force)
+        solved = np.tile(np.eye(size + 1), (len(sample), 1, 1))
+        for rows in chunks(np.full(len(sample), size**2), 300_000):
+            if self.yearly_only:
+                solved[rows, :size, :size] = self._yearly(parts[sample[rows]])
+            else:
+                solved[rows] = self._solve(parts[sample[rows]], stream, force)
         completes = parts.end[sample] > edges[piece[sample] + 1] - INSTANT
         solved[completes, :size, :size] = solved[completes, :size, :size] @ self.shift
         for number in range(self.pieces):

@@ -9,6 +9,7 @@ import polars as pl
 from engine.arrays import Bools, Floats, Ints, distinct
 from engine.products import LAPSE, Expenses, Part, Payment, Product, split_move
 from engine.streams import EVERY_STATE, FIRST_STATE, Exits, Schedule, Stream
+from engine.valuation.columns import Columns
 
 FOR_LIFE = 200  # a last year beyond any model's horizon
 BENEFIT, PREMIUM, EXPENSE = 0, 1, 2
@@ -43,7 +44,10 @@ class Leg:
     def where(self, keep: Bools) -> "Leg":
         if keep.all():
             return self
-        rows, first, last, sums = (a[keep] for a in (self.rows, self.first, self.last, self.sums))
+        kept = np.flatnonzero(keep)
+        rows, first, last, sums = (
+            a.take(kept) for a in (self.rows, self.first, self.last, self.sums)
+        )
         return replace(self, rows=rows, first=first, last=last, sums=sums)
 
 
@@ -54,8 +58,9 @@ def expenses_of(product: Product) -> Expenses:
 class _Policies:
     """Policies of one product that share its payment terms."""
 
-    def __init__(self, frame: pl.DataFrame, rows: Ints, name: str, product: Product) -> None:
-        self.frame, self.rows, self.name = frame, rows, name
+    def __init__(self, columns: Columns, rows: Ints, name: str, product: Product) -> None:
+        self.columns, self.rows, self.name = columns, rows, name
+        self.frame = frame = columns.frame
         given = {c: frame[c][int(rows[0])] for c in TERMS if c in frame.columns}
         terms = {column: value for column, value in given.items() if value is not None}
         if "lapse_rate" in terms:
@@ -66,14 +71,15 @@ class _Policies:
         causes = tuple((s, share) for s, share in product.surrender.items() if s != LAPSE)
         exits = Exits(product.lapse_rate, product.surrender.get(LAPSE, 0.0), causes)
         self.exits = exits if any(exits.lapse_rates) or causes else None
-        self.term = self.column("term", FOR_LIFE).astype(np.int64)
-        self.deferral = self.column("deferral", 0).astype(np.int64)
+        self.term = self.years("term", FOR_LIFE)
+        self.deferral = self.years("deferral", 0)
         self.amount = self.column("amount", 0.0)
 
     def column(self, name: str, blank: float) -> Floats:
-        if name not in self.frame.columns:
-            return np.full(len(self.rows), float(blank))
-        return self.frame[name].gather(self.rows).cast(pl.Float64).fill_null(blank).to_numpy()
+        return self.columns.column(name, blank).take(self.rows)
+
+    def years(self, name: str, blank: int) -> Ints:
+        return self.columns.whole(name, blank).take(self.rows)
 
     def leg(self, stream: Stream, role: int, first: Ints, last: Ints, sums: Floats) -> Leg:
         stream = replace(stream, exits=self.exits)
@@ -94,10 +100,10 @@ class _Policies:
             else:
                 sums = np.ones(len(self.rows)) if part in ("premium", "refund") else self.amount
             if isinstance(payment.until, str):
-                until = self.column(payment.until, FOR_LIFE).astype(np.int64)
+                until = self.years(payment.until, FOR_LIFE)
             else:
                 until = np.full(
-                    len(self.rows), FOR_LIFE if payment.until is None else payment.until
+                    len(self.rows), FOR_LIFE if payment.until is None else payment.until, np.int16
                 )
             if part in ("on_transition", "refund"):
                 stream = Stream(moves=tuple((*split_move(key), w) for key, w in weights))
@@ -142,7 +148,7 @@ class _Policies:
 
     def premiums(self, first_state: str) -> Iterator[Leg]:
         product, zero = self.product, np.zeros_like(self.term)
-        paying = self.column("premium_term", 1).astype(np.int64)
+        paying = self.years("premium_term", 1)
         regular = paying > 1
         once = Stream(states=((first_state, 1.0),))
         yield self.leg(once, PREMIUM, zero, zero + 1, ~regular * 1.0)
@@ -184,15 +190,16 @@ def codes(column: pl.Series) -> Ints:
     return numbers.cast(pl.Int64).fill_null(-1).to_numpy()
 
 
-def legs_of(policies: pl.DataFrame, products: dict[str, Product]) -> dict[Stream, list[Leg]]:
+def legs_of(columns: Columns, products: dict[str, Product]) -> dict[Stream, list[Leg]]:
     """Every policy's legs, gathered by stream so that each stream is projected once."""
+    policies = columns.frame
     keys = [codes(policies[c]) for c in ("product", *TERMS) if c in policies.columns]
     sample, group = distinct(*keys)
     order = np.argsort(group.astype(np.min_scalar_type(len(sample))), kind="stable")
     result: dict[Stream, list[Leg]] = {}
     for rows in np.split(order, np.cumsum(np.bincount(group))[:-1]):
         name = policies["product"][int(rows[0])]
-        own = _Policies(policies, rows, name, products[name])
+        own = _Policies(columns, rows, name, products[name])
         # Naming the state lets a couple's premiums share a stream with its annuities.
         first_state = "both" if "both" in own.product.states else FIRST_STATE
         for leg in (*own.benefits(), *own.premiums(first_state), *own.maintenance()):

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
+import pyarrow as pa
 
 from engine.arrays import Floats, Ints, chunks, distinct
 from engine.interest import Interest
@@ -16,14 +18,21 @@ _CELLS = 400_000  # a chunk this size stays in the processor's cache
 
 @dataclass(frozen=True)
 class UnitValues:
-    """For each start, the present value of the stream's first 0, 1, 2, ... years, end to end."""
+    """From each start's offset on: the present value of the stream's first 0, 1, 2, ... years."""
 
     values: Floats
     offsets: Ints
 
+    def as_lists(self, years: Ints) -> pl.Series:
+        """Each start's values for 0 to `years` years."""
+        ends = np.concatenate([[0], np.cumsum(years + 1)])
+        places = np.repeat(self.offsets - ends[:-1], years + 1) + np.arange(ends[-1])
+        return pl.Series(pa.LargeListArray.from_arrays(ends, self.values.take(places)))
+
     def between(self, start: Ints, first: Ints, last: Ints) -> Floats:
-        at = self.offsets[start]
-        return self.values[at + last] - self.values[at + first]
+        at = self.offsets.take(start)
+        value = self.values.take(at + last)
+        return value - self.values.take(at + first) if first.any() else value
 
 
 @dataclass(frozen=True)
@@ -60,13 +69,15 @@ class _Chunk:
         origin = starts.year[:, None] if from_issue and not interest.is_flat else np.zeros((1, 1))
         self.growth = (1 + stream.growth) ** np.arange(years)[:, None]
         self.interest, self.origin = interest, origin
+        # At a flat rate the starts differ by one factor each, which is applied last.
+        self.scale = 1 / interest.discount(self.now) if interest.is_flat else np.ones((1, 1))
         self.discount = self.factors((np.arange(years)[:, None] + self.times).ravel())
         self.discount = self.discount.reshape(-1, years, len(self.times))
 
     def factors(self, times: Floats) -> Floats:
         discount = self.interest.discount
         if self.interest.is_flat:
-            return discount(times) / discount(self.now)
+            return discount(times)[None]
         return discount(self.origin - self.now + times) / discount(self.origin * 1.0)
 
     def paid(self, expected: Floats) -> Floats:
@@ -74,7 +85,7 @@ class _Chunk:
 
     def yearly(self, expected: Floats) -> Floats:
         weights = self.discount * (self.growth * self.spread)
-        return np.einsum("nkm,nkm->nk", *np.broadcast_arrays(expected, weights))
+        return np.einsum("nkm,nkm->nk", *np.broadcast_arrays(expected, weights)) * self.scale
 
 
 class _Tally:
@@ -90,28 +101,25 @@ class _Tally:
         self.sums = changes.reshape(-1, years + 1)[:, :-1].cumsum(axis=1)
         # Sums that have all ended leave rounding behind, which is not a payment.
         self.sums[np.abs(self.sums) < 1e-13 * np.abs(sums).max()] = 0
-        self.groups, self.edges = np.unique(self.group, return_index=True)
-
-    def _add(self, column: int, year: Ints, amounts: Floats) -> None:
-        np.add.at(self.totals[column], (self.groups[:, None], np.maximum(year, 0)), amounts)
+        self.groups = np.unique(self.group)
 
     def payments(self, expected: Floats) -> None:
-        paid, chunk = self.chunk.paid(expected), self.chunk
+        chunk, (count, years, _) = self.chunk, expected.shape
         shift = np.floor(chunk.times - chunk.now + INSTANT).astype(np.int64)
-        years = np.arange(paid.shape[1])
+        member = (self.groups[:, None] == self.group) * 1.0
+        members = member, member * np.broadcast_to(chunk.scale, (count, 1))[self.start, 0]
+        paid = chunk.paid(expected)
         for column, amounts in enumerate((paid, paid * chunk.discount)):
             for late in np.unique(shift):
-                falls = (shift == late) * 1.0
-                part = (
-                    amounts @ falls[0] if len(falls) == 1 else (amounts @ falls[..., None])[..., 0]
-                )
-                by_group = np.add.reduceat(part[self.start] * self.sums, self.edges)
-                self._add(column, years + late, by_group)
+                falls = np.broadcast_to((shift == late) * 1.0, (count, len(chunk.times)))
+                part = np.einsum("nkm,nm->nk", amounts, falls).take(self.start, axis=0)
+                where = (self.groups[:, None], np.maximum(np.arange(years) + late, 0))
+                np.add.at(self.totals[column], where, members[column] @ (part * self.sums))
 
     def surrenders(self, anniversary: int, replaced: Floats) -> None:
         value = (self.chunk.yearly(replaced)[self.start] * self.sums).sum(axis=1)
         now = np.broadcast_to(self.chunk.now, (len(replaced), 1))
-        factor = np.broadcast_to(self.chunk.factors(np.array([anniversary * 1.0])), now.shape)
+        factor = self.chunk.factors(np.array([anniversary * 1.0])) * self.chunk.scale + 0 * now
         where = (self.group, anniversary - (now[self.start, 0] > 0))
         np.add.at(self.totals[2], where, value / factor[self.start, 0])
         np.add.at(self.totals[3], where, value)
@@ -131,13 +139,13 @@ def project(
 
     A yield curve begins at the start, or with `from_issue` at the policy's issue.
     """
-    offsets = np.concatenate([[0], np.cumsum(years + 1)])
-    values = np.zeros(offsets[-1])
     steps = stream.schedule.steps * (2 if stream.schedule.timing == "continuous" else 1)
     if stream.certain:
         steps = stream.certain[0].steps * stream.certain[1]
     cost = years * steps * model.can_pay(stream)[starts.state]
     parts = list(chunks(cost, _CELLS))
+    # Starts that can pay nothing share the zeros at the front.
+    offsets, blocks = np.zeros(len(starts), np.int64), [np.zeros(years.max(initial=0) + 1)]
     if cash is not None:
         part_of, place = np.full(len(starts), len(parts), np.int32), np.zeros(len(starts), np.int64)
         for number, rows in enumerate(parts):
@@ -153,7 +161,8 @@ def project(
         valued, actual = with_exits(model, some, stream, length, interest.force, on_surrender)
         if tally:
             tally.payments(actual)
-        year = np.arange(1, length + 1)
-        needed = year <= years[rows, None]
-        values[(offsets[rows, None] + year)[needed]] = chunk.yearly(valued).cumsum(axis=1)[needed]
-    return UnitValues(values, offsets)
+        block = np.zeros((len(rows), length + 1))
+        np.cumsum(chunk.yearly(valued), axis=1, out=block[:, 1:])
+        offsets[rows] = sum(map(len, blocks)) + np.arange(len(rows)) * (length + 1)
+        blocks.append(block.ravel())
+    return UnitValues(np.concatenate(blocks), offsets)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 
 from engine.arrays import Ints, largest
 from engine.valuation.book import Book
@@ -71,13 +70,13 @@ def run_off(valuation: Valuation) -> RunOff:
     columns = []
     for number, (stream, legs) in enumerate(valuation.book.legs.items()):
         last = np.max(
-            [largest(couple[leg.rows], valuation.last(leg), len(issue)) for leg in legs], axis=0
+            [largest(couple.take(leg.rows), valuation.last(leg), len(issue)) for leg in legs],
+            axis=0,
         )
-        years = largest(code, last[lives] - year, len(starts))
+        years = largest(code, last.take(lives) - year, len(starts))
         needed = np.flatnonzero(years * model.can_pay(stream)[starts.state])
         units = project(model, starts[needed], stream, years[needed], interest, from_issue=True)
-        cumulative = pl.Series(pa.LargeListArray.from_arrays(units.offsets, units.values))
-        frame = pl.DataFrame({"start_no": needed, "cumulative": cumulative})
+        frame = pl.DataFrame({"start_no": needed, "cumulative": units.as_lists(years[needed])})
         columns.append(frame.with_columns(stream_no=pl.lit(number, pl.Int64)))
     states = pl.DataFrame(
         {

@@ -61,7 +61,7 @@ class Valuation:
     def end(self) -> Ints:
         """Each policy's last duration: its term, or when nobody can be left."""
         starts, couple = self.issue
-        horizon = self.model.horizon(starts)[couple]
+        horizon = self.model.horizon(starts).astype(np.int16).take(couple)
         return np.where(self.book.term < FOR_LIFE, self.book.term, horizon)
 
     def last(self, leg: Leg) -> Ints:
@@ -92,7 +92,7 @@ class Valuation:
             units = project(model, parts.starts, stream, years, self.interest, cash=cash)
             value, done = sums * units.between(start, first, last), 0
             for leg in legs:
-                values[leg.role, leg.rows] += value[done : done + len(leg.rows)]
+                np.add.at(values[leg.role], leg.rows, value[done : done + len(leg.rows)])
                 done += len(leg.rows)
         return values, totals
 
@@ -100,13 +100,13 @@ class Valuation:
         self, whole: Leg, cases: Starts, case: Ints, parts: Components
     ) -> Iterator[tuple[Leg, Window]]:
         """The leg as seen from each component of its policies' starts."""
-        own = case.take(whole.rows)
+        own, years = case.take(whole.rows), cases.year.astype(np.int16)
         for number, (index, weight) in enumerate(zip(parts.index, parts.weight, strict=True)):
             leg, at = whole, own
             if number:
                 needed = weight.take(own) != 0
                 leg, at = whole.where(needed), own[needed]
-            year = cases.year.take(at)
+            year = years.take(at)
             last = np.maximum(self.last(leg) - year, 0)
             if leg.once_started:
                 last *= year + cases.fraction[at] > leg.first
@@ -125,11 +125,13 @@ class Valuation:
         entries = []
         for leg, (start, first, last, sums) in zip(legs, windows, strict=True):
             base = 4 * self.book.names.index(leg.product)
-            scales = {leg.role: charged[0, leg.rows] if leg.role == PREMIUM else 1.0}
-            if leg.role == PREMIUM and charged[1, leg.rows].any():
-                scales[_COLLECTION] = charged[1, leg.rows]
+            scales = {leg.role: charged[0].take(leg.rows) if leg.role == PREMIUM else 1.0}
+            if leg.role == PREMIUM and charged[1].any():
+                scales[_COLLECTION] = charged[1].take(leg.rows)
             for kind, scale in scales.items():
-                entries.append((start, first, last, sums * scale, np.full(len(start), base + kind)))
+                entries.append(
+                    (start, first, last, sums * scale, np.full(len(start), base + kind, np.int32))
+                )
         start, first, last, sums, group = (np.concatenate(p) for p in zip(*entries, strict=True))
         return Cash(start, first, last, sums, group, totals)
 
@@ -143,7 +145,7 @@ class Valuation:
     def premiums(self) -> Premiums:
         starts, couple = self.issue
         self.book.refuse(
-            ~self.model.possible(starts)[couple],
+            ~self.model.possible(starts).take(couple),
             f"under the model {self.name} lives of these ages are never alive together; weaken the "
             "negative dependence or remove the policy",
         )
@@ -165,7 +167,7 @@ class Valuation:
         """`priced` holds the premiums at another basis's, as a scenario must."""
         (cases, case), book, premiums = self.today, self.book, priced or self.premiums
         book.refuse(
-            ~self.model.possible(cases)[case],
+            ~self.model.possible(cases).take(case),
             f"its state is too unlikely under the model {self.name} to be conditioned on; clear its "
             "death_year, or weaken the dependence",
         )
