@@ -104,15 +104,23 @@ def read_life_table(
 
 
 def fit_copula(
-    lifetimes: Data, *, life_table: Data | None = None, diagnostics: bool = True, **options: Any
+    lifetimes: Data,
+    *,
+    life_table: Data | None = None,
+    diagnostics: bool = True,
+    observed_until: date | str | None = None,
+    **options: Any,
 ) -> pl.DataFrame:
     """The rows of `copula_fits`. Options are those of [fit.copula].
 
     Without `diagnostics`, goodness of fit is left out, which is faster on many couples.
+    A life with a birth and no death was alive on `observed_until`.
     """
     settings, findings = _settings(fit={"copula": options}), Findings()
     limit = settings.validation.max_rejected_share
-    couples, _ = read_lifetimes(*_input("lifetimes", lifetimes), date.today(), limit, findings)
+    data, source = _input("lifetimes", lifetimes)
+    source = Source.model_validate(source.model_dump() | {"observed_until": observed_until})
+    couples, _ = read_lifetimes(data, source, date.today(), limit, findings)
     _warn(findings)
     if not diagnostics and settings.fit.copula.criterion not in ("aic", "bic"):
         raise InputError("that criterion is a measure of goodness of fit; set diagnostics=True")

@@ -60,14 +60,18 @@ def as_text(frame: pl.DataFrame, column: str) -> pl.Expr:
 
 
 def faults_where(frame: pl.DataFrame, rule: Rule) -> pl.DataFrame:
-    return frame.filter(~rule.holds).select(
+    # The problem is worded before the sound rows go, as it may refer to the row before.
+    problem = pl.lit(rule.problem) if isinstance(rule.problem, str) else rule.problem
+    faults = frame.select(
         pl.col("file").cast(pl.String),
         pl.col("line").cast(pl.Int64),
         column=pl.lit(rule.column),
         value=as_text(frame, rule.column),
-        problem=pl.lit(rule.problem) if isinstance(rule.problem, str) else rule.problem,
+        problem=problem,
         remedy=pl.lit(rule.remedy),
+        holds=rule.holds,
     )
+    return faults.filter(~pl.col("holds")).drop("holds")
 
 
 def _passes(rule: Rule, data: pa.PolarsData) -> bool:

@@ -40,7 +40,7 @@ def _recipes(old: Recipe, new: Recipe) -> dict[str, Recipe]:
     """The basis after each step. A model that is only in one of the runs moves under `other`."""
     before, after = old.settings.all_models, new.settings.all_models
     common = {name: model for name, model in before.items() if name in after}
-    products = new.settings.products | old.settings.products
+    products = new.settings.products | old.products
     portfolio = replace(
         _taking(old, new, (), (), models=common, products=products), today=new.today
     )
