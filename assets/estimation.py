@@ -47,7 +47,7 @@ def exposures(run: Run) -> Outcome:
         census = run.store.read("census")
         frame = exposed.from_census(census)
         left = census.filter(pl.col("upper") == grouping.OPEN, pl.col("age") <= options.ages[1])
-        detail = f"{left.height} rows are open bands, which cannot be spread over ages and are not fitted"
+        detail = f"{left.height} census rows are open bands, which have no width and are not fitted"
         outcome.checks["no_open_band"] = Finding(left.is_empty(), detail)
     run.store.append("exposures", frame)
     outcome.figures = {name: float(frame[name].sum()) for name in ("deaths", "exposure")}

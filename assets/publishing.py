@@ -32,7 +32,7 @@ def summarise(store: Store) -> dict[str, list[dict[str, Any]]]:
 
 def _drift(run: Run, before: list[dict[str, Any]]) -> Finding:
     gate, old = run.settings.gate, {entry["parameter"]: entry["estimate"] for entry in before}
-    lines, passed = [], True
+    lines, passed = list[str](), True
     for entry in run.record.parameters:
         name, value = entry["parameter"], entry["estimate"]
         # Families put θ on different scales; tau is common to all.
@@ -48,7 +48,7 @@ def _drift(run: Run, before: list[dict[str, Any]]) -> Finding:
 
 
 def _reserve_move(run: Run, before: list[dict[str, Any]]) -> Finding:
-    limit, lines, passed = run.settings.gate.max_reserve_change, [], True
+    limit, lines, passed = run.settings.gate.max_reserve_change, list[str](), True
     old, new = ({e["model"]: e["reserve"] or 0.0 for e in t} for t in (before, run.record.totals))
     # A model that is still configured but now values nothing has lost its whole reserve.
     for name in (name for name in old if name in run.settings.all_models):
@@ -136,7 +136,5 @@ def published(run: Run) -> Outcome:
         record, run.store, run.draft, record.reason is None, run.settings.history.keep_runs
     )
     if record.reason:
-        raise Held(
-            f"Held, not published. {record.reason}\nTo release it: jointlife publish {record.run_id}"
-        )
+        raise Held(f"Held. {record.reason}\nTo release it: jointlife publish {record.run_id}")
     return Outcome({"run_id": record.run_id, "bytes": archive.file_of(record).stat().st_size})

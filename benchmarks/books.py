@@ -43,7 +43,7 @@ def realistic(size: int) -> pl.DataFrame:
 
 
 def nearly_all_different(size: int) -> pl.DataFrame:
-    """The same, with both sexes in each place, and premium terms, deferrals and days drawn freely."""
+    """The same, with sexes, premium terms, deferrals and days of issue all drawn freely."""
     book, rng = realistic(size), np.random.default_rng(1)
     span = pl.col("term").fill_null(30)
     sexes = pl.Series(["M", "F"])

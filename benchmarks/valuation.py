@@ -70,7 +70,8 @@ def against_life_actuary() -> None:
     )
     np.testing.assert_allclose(premiums[:_PEER_POLICIES], expected, rtol=1e-9)
     speeds = book.height / own, _PEER_POLICIES / peer
-    figures = f"{speeds[0]:,.0f} against {speeds[1]:,.0f} policies a second: {speeds[0] / speeds[1]:,.0f} times"
+    figures = f"{speeds[0]:,.0f} against {speeds[1]:,.0f} policies a second: "
+    figures += f"{speeds[0] / speeds[1]:,.0f} times"
     report(
         "Independent premiums, against lifeActuary",
         figures,

@@ -20,7 +20,8 @@ from benchmarks.books import report, timed
 _COMMAND = str(Path(sys.executable).with_name("jointlife"))
 _BASELINE = """
     CREATE TABLE policies AS FROM read_csv($file);
-    CREATE TABLE models AS FROM (VALUES ('independent', 1.0), ('copula', 1.01), ('markov', 1.02)) t(model, f);
+    CREATE TABLE models AS
+        FROM (VALUES ('independent', 1.0), ('copula', 1.01), ('markov', 1.02)) t(model, f);
     CREATE TABLE premiums AS SELECT policy_id, model, amount * f / sqrt(age_x) AS single_premium,
         amount * f / sqrt(age_y * premium_term) AS annual_premium FROM policies, models;
     CREATE TABLE valuation AS SELECT policy_id, model, state,

@@ -107,7 +107,7 @@ class Causes:
         certain = rates >= 1
         if (tied := certain.sum(axis=1) > 1).any():
             raise ModelError(
-                f"at age {ages[tied][0]} two absolute rates are 1, which does not say how the exits "
+                f"at age {ages[tied][0]} two absolute rates are 1, which hides how the exits "
                 'divide; give that table as probabilities, or set assumption = "uniform_single"'
             )
         forces = -np.log1p(-np.where(certain, 0, rates))

@@ -13,7 +13,7 @@ RADIX = 100_000
 
 
 def _from_one_age(model: Model, start: int, ends: list[int]) -> Floats:
-    """S for a Markov couple, both alive at `start`: together until the earlier age, then the one."""
+    """S for a Markov couple, both alive at `start`: together to the earlier age, then one."""
     years = max(ends) + 1 - start
     ages = np.arange(start, start + years + 1)
     starts = Starts.at_issue(np.tile([0, 1], (len(ages), 1)), np.column_stack([ages, ages]))

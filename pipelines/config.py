@@ -32,7 +32,7 @@ def _tables(annotation: Any) -> Iterator[type[BaseModel]]:
 def _keys_beside(location: tuple[int | str, ...]) -> list[str]:
     tables: list[type[BaseModel]] = [Settings]
     for part in location[:-1]:
-        fields = [t.model_fields[part] for t in tables if part in t.model_fields]  # type: ignore[index]
+        fields = [t.model_fields[part] for t in tables if part in t.model_fields]
         tagged = [
             t
             for t in tables

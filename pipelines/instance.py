@@ -46,7 +46,7 @@ def execute(
             _QUIET,
             instance=opened,
             raise_on_error=False,
-            asset_selection=selection and [dg.AssetKey(name) for name in selection],
+            asset_selection=[dg.AssetKey(name) for name in selection] if selection else None,
             tags={"jointlife/from": "command line"},
         )
     run = session.run

@@ -14,11 +14,11 @@ _FORMULA = r"^([=+\-@\t\r])"
 
 def _plain_numbers(frame: pl.DataFrame) -> pl.DataFrame:
     """DuckDB's sums and literals are decimals, which JSON would write as text."""
-    decimals = (column for column in frame if isinstance(column.dtype, pl.Decimal))
-    fits = {
-        c.name: c.dtype.scale == 0 and c.cast(pl.Float64).abs().lt(2**62).all() for c in decimals
-    }  # type: ignore[attr-defined]
-    return frame.cast({name: pl.Int64 if whole else pl.Float64 for name, whole in fits.items()})
+    return frame.with_columns(
+        c.cast(pl.Float64 if c.dtype.scale else pl.Int128)
+        for c in frame
+        if isinstance(c.dtype, pl.Decimal)
+    )
 
 
 def _flat(frame: pl.DataFrame) -> pl.DataFrame:

@@ -70,8 +70,8 @@ class Batches:
                 f"WHERE status = 'in_force' AND {condition}"
             ).rechunk()
             labels = (column for column in batch if column.dtype == pl.Categorical)
-            enums = {
-                c.name: pl.Enum(c.unique().drop_nulls().cast(pl.String).sort()) for c in labels
-            }
+            enums = [
+                c.cast(pl.Enum(c.unique().drop_nulls().cast(pl.String).sort())) for c in labels
+            ]
             if batch.height:
-                yield batch.cast(dict(enums))
+                yield batch.with_columns(enums)

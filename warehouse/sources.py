@@ -77,7 +77,8 @@ def find_files(source: Source, root: Path, setting: str) -> list[File]:
         inside = (path for path in place.iterdir() if path.suffix.lower() in _SUFFIXES)
         names = [str(Path(source.path) / path.name) for path in inside]
     else:
-        names = glob.glob(source.path, root_dir=root, recursive=True)
+        # Path.glob takes no absolute pattern.
+        names = glob.glob(source.path, root_dir=root, recursive=True)  # noqa: PTH207
     files = [File(name, root / name) for name in sorted(names) if _is_data(root / name)]
     if not files:
         raise InputError(

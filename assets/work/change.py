@@ -18,8 +18,15 @@ from warehouse.faults import validate
 from warehouse.policy_batches import Batches
 from warehouse.store import Store
 
-_MORTALITY = ("mortality_multiplier", "age_shift", "improvement", "table_year", "select")
-_MORTALITY += ("extrapolate", "unisex")
+_MORTALITY = (
+    "mortality_multiplier",
+    "age_shift",
+    "improvement",
+    "table_year",
+    "select",
+    "extrapolate",
+    "unisex",
+)
 Totals = dict[str, float]
 
 
@@ -98,7 +105,7 @@ class _Books:
         return result
 
     def _aged(self, policies: pl.DataFrame) -> pl.DataFrame:
-        """Old policies at today's durations: by their issue date, or else as the new file has them."""
+        """Old policies at today's durations: by issue date, or as the new file has them."""
         store = self.run.store
         store.connection.register("earlier", policies.select("policy_id").to_arrow())
         later = store.query(

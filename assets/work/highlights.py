@@ -14,8 +14,9 @@ _TOTALS = """
     ), places AS (SELECT model, min(model_no) AS place FROM models GROUP BY model)
     SELECT t.model, sum(t.policies)::BIGINT AS policies,
            sum(t.annual_premium) AS premium, sum(t.reserve) AS reserve,
-           CASE WHEN comparable THEN sum(t.annual_premium) / nullif(sum(p.annual_premium), 0) - 1 END
-               AS premium_change,
+           CASE WHEN comparable
+                THEN sum(t.annual_premium) / nullif(sum(p.annual_premium), 0) - 1
+           END AS premium_change,
            CASE WHEN comparable AND abs(sum(p.reserve)) > 0.005
                 THEN (sum(t.reserve) - sum(p.reserve)) / abs(sum(p.reserve)) END AS reserve_change,
            CASE WHEN comparable THEN sum(t.reserve) - sum(p.reserve) END AS reserve_difference

@@ -341,7 +341,7 @@ def offer_of(settings: Settings, today: date, recipe: Recipe | None) -> Offer:
     named = (sorted(product.states) for product in products.values())
     every = (COUPLE_STATES, FAMILY_STATES, *declared, *named)
     states = pl.Enum(list(dict.fromkeys(state for group in every for state in group)))
-    terms = recipe and _Terms(recipe, states)
+    terms = _Terms(recipe, states) if recipe else None
     usual_pension = products["family_pension"].annuity == BUILT_IN["family_pension"].annuity
 
     def complete(frame: pl.DataFrame) -> pl.DataFrame:

@@ -95,7 +95,7 @@ class Recipe:
     @cached_property
     def models(self) -> dict[tuple[str, int], Model]:
         """By name and number of lives: independence serves couples and families alike."""
-        result = {}
+        result: dict[tuple[str, int], Model] = {}
         for name, settings in self.settings.all_models.items():
             try:
                 result |= {(name, model.lives): model for model in self._build(name, settings)}

@@ -14,7 +14,6 @@ from engine.tables import RADIX
 from warehouse.store import Store
 
 _ROUNDING = 1e-9
-_SAMPLE = 100
 
 
 def _within(gap: float | None, what: str, limit: float = _ROUNDING) -> Finding:
@@ -146,12 +145,12 @@ def policies_accounted(store: Store, recipe: Recipe) -> Finding:
 
 
 def sampled_reserves(store: Store) -> pl.DataFrame:
-    """`reserves` beside `valuation` for the first policies of a few, and the Thiele sample."""
+    """`reserves` beside `valuation` and Thiele's, for ten policies of each product."""
     ids = store.query(
-        f"""SELECT policy_id FROM (
+        """SELECT policy_id FROM (
                 SELECT policy_id, product FROM policy_rows WHERE status = 'in_force' LIMIT 100000
-            ) QUALIFY row_number() OVER (PARTITION BY product ORDER BY hash(policy_id)) <= {_SAMPLE // 10}
-            UNION (SELECT DISTINCT policy_id FROM thiele_reserves LIMIT {_SAMPLE * 5})"""
+            ) QUALIFY row_number() OVER (PARTITION BY product ORDER BY hash(policy_id)) <= 10
+            UNION (SELECT DISTINCT policy_id FROM thiele_reserves LIMIT 500)"""
     ).to_series()
     if ids.is_empty():
         return pl.DataFrame()

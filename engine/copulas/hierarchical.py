@@ -85,7 +85,7 @@ class Hierarchical:
 
     def _total(self, node: Node, u: tuple[Floats, ...]) -> Floats:
         parts = (self._cdf(m, u) if isinstance(m, Node) else u[m] for m in node.members)
-        total: Floats = sum(self._generator(node.theta, part[None])[0] for part in parts)
+        total = sum(self._generator(node.theta, part[None])[0] for part in parts)
         return np.maximum(total, 0)
 
     def _cdf(self, node: Node, u: tuple[Floats, ...]) -> Floats:
@@ -97,7 +97,7 @@ class Hierarchical:
 
     def _weights(self, node: Node, u: tuple[Floats, ...]) -> Floats:
         """Numbers w(k) such that the mixed derivative of F(the node's total) is Σ w(k)·F⁽ᵏ⁾."""
-        result = np.zeros((len(u) + 1, len(u[0])))
+        result: Floats = np.zeros((len(u) + 1, len(u[0])))
         result[0] = 1
         for member in node.members:
             own = np.zeros_like(result)

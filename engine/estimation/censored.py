@@ -55,7 +55,7 @@ class Censored:
         force = table.force(sexes.repeat(people), self.age.astype(np.int64).ravel()).reshape(2, -1)
         if (young := self.dead & (force == 0)).any():
             raise ModelError(
-                f"the life table gives no deaths at age {self.age[young][0]:g}, where the lifetimes "
+                f"the life table has no deaths at age {self.age[young][0]:g}, where the lifetimes "
                 'have one; use margins = "gompertz"'
             )
         return last, entry, np.log(np.where(self.dead, force, 1) * last)

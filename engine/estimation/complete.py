@@ -112,7 +112,8 @@ def _with_best_df(likelihood: Likelihood, fit: Callable[[Copula], Copula], start
     def at(log_df: float) -> Copula:
         return fit(replace(start, df=float(np.exp(log_df))))
 
-    return at(_peak(lambda log_df: likelihood(at(log_df)), *np.log(DF_RANGE), 1e-3))
+    low, high = np.log(DF_RANGE)
+    return at(_peak(lambda log_df: likelihood(at(log_df)), low, high, 1e-3))
 
 
 def _std_error(likelihood: Likelihood, copula: Copula, df_is_free: bool) -> float | None:

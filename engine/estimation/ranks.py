@@ -39,7 +39,7 @@ class Ranks:
     def of(cls, x: Floats, y: Floats, count: Floats, grouped: bool) -> "Ranks":
         level_x, level_y = levels(x), levels(y)
         sample, cell = distinct(level_x, level_y)
-        return cls(level_x[sample], level_y[sample], np.bincount(cell, count), grouped)
+        return cls(level_x[sample], level_y[sample], np.bincount(cell, count) * 1.0, grouped)
 
     @cached_property
     def size(self) -> float:

@@ -35,12 +35,9 @@ class Alphas:
     def moved(self, changes: dict[str, float]) -> "Alphas":
         """With parameters changed by these amounts, as far as leaves every force positive."""
         values = vars(self) | {name: getattr(self, name) + by for name, by in changes.items()}
-        married, widowed = [values[name] for name in ALPHAS[:2]], [values[n] for n in ALPHAS[2:]]
-        return Alphas(
-            *np.minimum(married, 0.999),
-            *np.maximum(widowed, -0.999),
-            max(values["common_shock"], 0),
-        )
+        values |= {name: min(values[name], 0.999) for name in ALPHAS[:2]}
+        values |= {name: max(values[name], -0.999) for name in ALPHAS[2:]}
+        return Alphas(**values | {"common_shock": max(values["common_shock"], 0)})
 
     @property
     def married(self) -> tuple[float, float]:

@@ -45,10 +45,8 @@ class Leg:
         if keep.all():
             return self
         kept = np.flatnonzero(keep)
-        rows, first, last, sums = (
-            a.take(kept) for a in (self.rows, self.first, self.last, self.sums)
-        )
-        return replace(self, rows=rows, first=first, last=last, sums=sums)
+        rows, first, last = (a.take(kept) for a in (self.rows, self.first, self.last))
+        return replace(self, rows=rows, first=first, last=last, sums=self.sums.take(kept))
 
 
 def expenses_of(product: Product) -> Expenses:

@@ -56,7 +56,8 @@ class _Chunk:
     def __init__(
         self, starts: Starts, stream: Stream, years: int, interest: Interest, from_issue: bool
     ) -> None:
-        self.times, self.spread = stream.schedule.times, np.ones(1)
+        self.times = stream.schedule.times
+        self.spread: Floats = np.ones(1)
         if stream.certain:
             schedule, length = stream.certain
             self.times = (np.arange(length)[:, None] + schedule.times).ravel()

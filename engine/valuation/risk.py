@@ -181,8 +181,8 @@ def loss_moments(valuation: Valuation) -> tuple[Floats, Floats] | None:
             place[rows] = np.arange(len(rows))
             own_legs = [leg.where(place[leg.rows] >= 0) for leg in legs]
             placed = [(leg, place[leg.rows]) for leg in own_legs if len(leg.rows)]
-            own, code = np.unique(case[rows], return_inverse=True)
-            matrices = model.step_matrices(cases[own], grid.steps, grid.years)
+            differing, code = np.unique(case[rows], return_inverse=True)
+            matrices = model.step_matrices(cases[differing], grid.steps, grid.years)
             assert matrices is not None
             both = _recur(grid, matrices[code], _outcomes(grid, placed, size), kinds[kind[first]])
             state = (

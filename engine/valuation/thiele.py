@@ -28,7 +28,7 @@ def applies(valuation: Valuation) -> bool:
 
 def _rates(valuation: Valuation, year: int) -> dict[Stream, Floats]:
     """Each stream's net sum for each policy in this policy year."""
-    result = {}
+    result: dict[Stream, Floats] = {}
     for stream, legs in valuation.book.legs.items():
         result[stream] = sums = np.zeros(len(valuation.book))
         for leg in (leg for leg in legs if leg.role != EXPENSE):
@@ -42,7 +42,7 @@ def thiele_reserves(valuation: Valuation) -> Floats:
     """Net reserves by policy, duration and inner state.
 
     Yearly: V(i,k) = H(i,k) + v Σj p(i,j)·(b(i,j) + V(j,k+1)).
-    Continuous: dV(i)/dt = δV(i) - H(i) - Σj μ(i,j)·(b(i,j) + V(j) - V(i)), to the model's tolerance.
+    Continuous: dV(i)/dt = δV(i) - H(i) - Σj μ(i,j)·(b(i,j) + V(j) - V(i)).
     """
     model, force = valuation.model, valuation.interest.force
     assert isinstance(model, Multistate)
@@ -66,7 +66,7 @@ def thiele_reserves(valuation: Valuation) -> Floats:
                 on_moves += amounts
             else:
                 flowing += amounts
-        later = reserves[:, year + 1]
+        later: Floats = reserves[:, year + 1]
         if flowing.any() or on_moves.any():
             later = _solve_year(model, now.curve, now.age, later, flowing, on_moves, force)
         else:

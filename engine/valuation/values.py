@@ -136,7 +136,7 @@ class Valuation:
         return Cash(start, first, last, sums, group, totals)
 
     def units(self) -> tuple[Floats, Floats, Bools]:
-        """At issue: the benefits' value, that of a premium of 1, and whether the lives can exist."""
+        """At issue: the benefits' value, that of a premium of 1, and if the lives can exist."""
         starts, couple = self.issue
         values = self._values(starts, couple)[0]
         return values[BENEFIT], values[PREMIUM], self.model.possible(starts)[couple]
@@ -168,8 +168,8 @@ class Valuation:
         (cases, case), book, premiums = self.today, self.book, priced or self.premiums
         book.refuse(
             ~self.model.possible(cases).take(case),
-            f"its state is too unlikely under the model {self.name} to be conditioned on; clear its "
-            "death_year, or weaken the dependence",
+            f"its state is too unlikely under the model {self.name} to be conditioned on; "
+            "clear its death_year, or weaken the dependence",
         )
         collection = book.expense("collection") * premiums.gross_charged
         charged = np.array([premiums.net_charged, collection]) if with_cashflows else None
@@ -189,8 +189,8 @@ class Valuation:
         paid, value, surrendered, surrender_value = totals.reshape(4, len(names), 4, CASH_YEARS)
         expenses = paid[:, EXPENSE] + paid[:, _COLLECTION]
         if unpaid.any():
-            product = self.book.lookup("product", {name: i for i, name in enumerate(names)})
-            expenses[:, 0] += np.bincount(product.astype(np.int64), unpaid, len(names))
+            place = self.book.lookup("product", {name: i for i, name in enumerate(names)})
+            expenses[:, 0] += np.bincount(place.astype(np.int64), unpaid, len(names))
         surrenders = surrendered[:, BENEFIT] - surrendered[:, PREMIUM]
         surrenders_value = surrender_value[:, BENEFIT] - surrender_value[:, PREMIUM]
         columns = {

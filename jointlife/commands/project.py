@@ -24,9 +24,7 @@ def check(arguments: Namespace) -> int:
     found, problems = Reader(project.settings, project.today, project.files).check()
     print(f"{config.CONFIG}: valid")
     for name, findings in found.items():
-        print(
-            f"{name}: {'valid, apart from rows that a run sets aside' if findings.count else 'valid'}"
-        )
+        print(f"{name}: valid" + ", apart from rows that a run sets aside" * bool(findings.count))
         for text in (*findings.notes, *findings.warnings, findings.summary()):
             print(textwrap.indent(text, "  "), end="\n" if text else "")
     sys.stdout.flush()

@@ -110,11 +110,9 @@ def repeat(arguments: Namespace) -> int:
     ]
     if differing:
         print(
-            f"Run {record.run_id[:8]} differs. It used jointlife {record.version}, {record.libraries}."
+            f"Run {record.run_id[:8]} differs. It used {record.version}, with {record.libraries}."
         )
         print("\n".join(differing))
         return FAILED
-    print(
-        f"Run {record.run_id[:8]} repeats: its {len(then)} parameters and totals agree to nine digits."
-    )
+    print(f"Run {record.run_id[:8]} repeats: {len(then)} parameters and totals agree to 9 digits.")
     return DONE

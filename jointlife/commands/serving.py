@@ -39,4 +39,4 @@ def ui(arguments: Namespace) -> int:
 
 
 def daemon(arguments: Namespace) -> int:
-    _become(arguments, "The schedule and the sensor are starting.", "dagster.daemon", "run")
+    _become(arguments, "The schedule and the sensor are starting.", "dagster._daemon", "run")

@@ -18,7 +18,8 @@ _PRODUCTS = {
 }
 # The multipliers from which the census is drawn, by sex: married, then widowed.
 _MULTIPLIERS = {"M": (0.93, 1.28), "F": (0.88, 1.05)}
-_CASES = """product,amount,age_x,age_y,age_z,term,premium_term,duration,state,state_duration,child_term
+_CASES = """\
+product,amount,age_x,age_y,age_z,term,premium_term,duration,state,state_duration,child_term
 staff_benefits,20000,35,,,30,30,10,,,
 staff_benefits,30000,48,,,17,17,4,,,
 staff_savings,50000,40,,,20,20,8,,,

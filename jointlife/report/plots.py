@@ -61,8 +61,9 @@ class _Plots:
         return _COLOURS[self.models["model"].to_list().index(model) % len(_COLOURS)]
 
     def fit(self) -> Figure | None:
-        selected = "SELECT * FROM {} SEMI JOIN (FROM copula_fits WHERE selected) USING (family, orientation)"
-        cells = self.store.query(selected.format("copula_cells") + " ORDER BY from_x, from_y")
+        selected = """FROM copula_cells SEMI JOIN (FROM copula_fits WHERE selected)
+                      USING (family, orientation) ORDER BY from_x, from_y"""
+        cells = self.store.query(selected)
         if cells.is_empty():
             return None
         figure, (left, right) = _figure(2, 4.4)
@@ -158,7 +159,8 @@ class _Plots:
     def main_models(self) -> list[str]:
         """The models that value much of the book; a small side book would only hug the axis."""
         sizes = self.store.query(
-            "SELECT model, sum(policies)::BIGINT AS size FROM totals WHERE reserve IS NOT NULL GROUP BY 1"
+            "SELECT model, sum(policies)::BIGINT AS size FROM totals "
+            "WHERE reserve IS NOT NULL GROUP BY 1"
         )
         large = set(sizes.filter(pl.col("size") >= pl.col("size").max() / 2)["model"])
         return [name for name in self.models["model"] if name in large]
@@ -166,7 +168,8 @@ class _Plots:
     def run_off(self) -> Figure | None:
         flows = self.store.query(
             """SELECT model, year, sum(premiums) AS premiums, sum(benefits) AS benefits,
-                      sum(pv_benefits - pv_premiums) AS value FROM cashflows GROUP BY ALL ORDER BY year"""
+                      sum(pv_benefits - pv_premiums) AS value
+               FROM cashflows GROUP BY ALL ORDER BY year"""
         )
         if flows.is_empty() or self.record.valuation_date is None:
             return None

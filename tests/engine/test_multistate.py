@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import integrate
@@ -96,7 +98,7 @@ def test_yearly_probabilities_with_a_limit_and_a_refund_match_every_path():
     benefits = income = 0.0
     for code in range(2**6):
         path = ["well", *("ill" if code >> k & 1 else "well" for k in range(6))]
-        chance = np.prod([p[pair] for pair in zip(path, path[1:], strict=False)])
+        chance = np.prod([p[pair] for pair in pairwise(path)])
         for k in range(6):
             within_limit = path[k] == "ill" and path[max(k - 2, 0) : k] != ["ill"] * 2
             benefits += chance * within_limit / 1.03**k

@@ -44,7 +44,7 @@ def by_markov(alphas, rng):
 
 
 def certain(start, end, m=1):
-    """The value at issue of 1 a year, paid in advance at the m-thly dates from start to before end."""
+    """The value at issue of 1 a year, paid at the m-thly dates from start to before end."""
     first, last = np.ceil(start * m) / m, np.ceil(np.maximum(end, start) * m) / m
     return (V**first - V**last) / (m * (1 - V ** (1 / m)))
 

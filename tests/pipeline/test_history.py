@@ -1,7 +1,6 @@
 """The gate, history, partial runs and the analysis of change."""
 
 import json
-import os
 import shutil
 from datetime import date
 
@@ -85,7 +84,7 @@ def test_retention_removes_old_files_but_not_their_history(project):
     assert project.value("SELECT count(DISTINCT run_id) FROM run_totals") == 2
     assert (
         len(list(project.archive.runs.glob("*.duckdb"))) == 1
-        and len(os.listdir(project.archive.inputs)) == 3
+        and len(list(project.archive.inputs.iterdir())) == 3
     )
     status, output = cli("sql", "SELECT 1", "--project", project.root, "--run", first)
     assert status == 2 and "keep_runs" in output

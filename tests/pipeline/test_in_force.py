@@ -171,7 +171,8 @@ def test_scenarios_keep_the_premium_and_change_the_basis(book):
     }
     found = dict(
         book.sql(
-            "SELECT scenario, reserve FROM scenarios WHERE model = 'copula' AND product = 'first_death'"
+            "SELECT scenario, reserve FROM scenarios "
+            "WHERE model = 'copula' AND product = 'first_death'"
         ).rows()
     )
     for name, (theta, interest, factor) in stresses.items():

@@ -129,7 +129,8 @@ def test_two_runs_started_together_both_end_cleanly(project):
 def test_the_daemon_launches_a_scheduled_run_and_a_sensor_run(project):
     import dagster as dg
 
-    automation = "[automation]\nschedule = '* * * * *'\ntimezone = 'Europe/Warsaw'\nsensor = true\nsettle_seconds = 0"
+    automation = "[automation]\nschedule = '* * * * *'\ntimezone = 'Europe/Warsaw'\n"
+    automation += "sensor = true\nsettle_seconds = 0"
     project.configure(automation, portfolio=policies(amount=2))
     daemon = start("daemon", project.root, stdout=subprocess.DEVNULL, start_new_session=True)
     try:
@@ -155,7 +156,8 @@ def test_a_cluster_gives_the_same_results_and_survives_losing_a_worker(project):
     }
     settings = (
         MODELS_TOML
-        + "[fit.copula]\nfamilies = ['frank']\nbootstrap = 30\n[history]\nanalysis_of_change = false\n[compute]\nbatch_size = 50\n"
+        + "[fit.copula]\nfamilies = ['frank']\nbootstrap = 30\n"
+        + "[history]\nanalysis_of_change = false\n[compute]\nbatch_size = 50\n"
     )
 
     def results():

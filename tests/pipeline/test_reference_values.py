@@ -20,7 +20,8 @@ from tests.support import (
 def reference(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("reference"))
     inputs = {"portfolio": EXPECTED / "policies.csv", "lifetimes": EXAMPLE / "couples.csv"}
-    extra = "[rates]\nterms = [20]\n[models.fitted]\nkind = 'copula'\n[models.together]\nkind = 'frechet'\nbound = 'upper'"
+    extra = "[rates]\nterms = [20]\n[models.fitted]\nkind = 'copula'\n"
+    extra += "[models.together]\nkind = 'frechet'\nbound = 'upper'"
     return project.configure(MODELS_TOML + extra, quick=False, **inputs).run()
 
 
@@ -171,7 +172,8 @@ def test_disability_with_recovery_by_kolmogorov_and_by_thiele(project):
     book = policies(product="cover", amount=20_000, age_y=None, term=10, premium_term=10)
     project.configure(DISABILITY, "interest = 0.05", portfolio=book).run()
     ahead = project.sql(
-        "FROM transition_probabilities WHERE sex = 'M' AND age = 60 AND years = 10 AND from_state = 'active'"
+        "FROM transition_probabilities "
+        "WHERE sex = 'M' AND age = 60 AND years = 10 AND from_state = 'active'"
     )
     assert ahead["probability"].to_list()[:2] == pytest.approx([0.586879, 0.202840], abs=1e-6)
     assert project.sql("SELECT single_premium, annual_premium FROM premiums").row(

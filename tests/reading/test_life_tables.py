@@ -102,7 +102,8 @@ def test_layouts_are_told_from_their_content(read, content, options):
 
 
 def test_a_title_gives_the_sex_and_columns_may_be_spaced(read):
-    content = "Nowhere, Life tables (period 1x1), Females\n\n  Year  Age   mx    qx\n  2000   20   9   0.001\n  2000   21+  9   0.002\n"
+    content = "Nowhere, Life tables (period 1x1), Females\n\n"
+    content += "  Year  Age   mx    qx\n  2000   20   9   0.001\n  2000   21+  9   0.002\n"
     assert read(content) == BOTH[:2]
 
 

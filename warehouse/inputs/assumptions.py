@@ -47,7 +47,7 @@ def read_yield_curve(files: list[File], source: Source, findings: Findings) -> p
 
 
 def read_improvement(files: list[File], source: Source, findings: Findings) -> pl.DataFrame:
-    kinds = _BY_AGE | {"year": "number", "rate": "number"}
+    kinds: dict[str, Kind] = {**_BY_AGE, "year": "number", "rate": "number"}
     layout = Layout(kinds, (("age",), ("rate",)), {"improvement": "rate"})
     frame, unread = read_whole(files, source, layout, findings)
     frame = _for_each_sex(frame.with_columns(pl.col("rate") / source.per))

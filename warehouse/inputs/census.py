@@ -17,8 +17,12 @@ STATUS = Labels(
 EVENTS = ("marriages", "divorces", "bereavements")
 COUNTS = ("deaths", "exposure", "population_start", "population_end", *EVENTS)
 LAYOUT = Layout(
-    {"sex": OFFICIAL_SEX, "age": "band", "marital_status": STATUS}
-    | dict.fromkeys(COUNTS, "number"),
+    {
+        "sex": OFFICIAL_SEX,
+        "age": "band",
+        "marital_status": STATUS,
+        **dict.fromkeys(COUNTS, "number"),
+    },
     (("sex",), ("age",), ("marital_status",), ("deaths",), ("exposure", "population_start")),
     {"gender": "sex", "age_band": "age", "age_group": "age"},
 )

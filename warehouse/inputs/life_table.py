@@ -36,8 +36,8 @@ def _measure(table: published.Table, source: Source) -> str:
     """Under a heading of the sex alone, survivors show themselves by starting high."""
     if table.measure or source.per != 1:
         return table.measure or "qx"
-    first = (table.cells["rate"].drop_nulls().first() or "").strip()
-    return "lx" if sum(map(str.isdigit, str(first))) >= 4 and first.startswith("10") else "qx"
+    first = str(table.cells["rate"].drop_nulls().first() or "").strip()
+    return "lx" if sum(map(str.isdigit, first)) >= 4 and first.startswith("10") else "qx"
 
 
 def _one_table(

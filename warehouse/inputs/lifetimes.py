@@ -19,7 +19,10 @@ _EACH: dict[str, Kind] = {
     "death": "moment",
 }
 LAYOUT = Layout(
-    {"count": "number"} | {f"{name}_{life}": kind for name, kind in _EACH.items() for life in "xy"},
+    {
+        "count": "number",
+        **{f"{name}_{life}": kind for name, kind in _EACH.items() for life in "xy"},
+    },
     (("age_x", "birth_x"), ("age_y", "birth_y"), ("age_x", "death_x"), ("age_y", "death_y")),
     {
         spelling.format(event, unit, life): f"{event}_{life}"
@@ -104,9 +107,9 @@ def read_lifetimes(
     faults = first_by_cell(validate(frame, [*_possible("x"), *_possible("y")]))
     faults = faults.join(frame.select("file", "line", "count"), on=["file", "line"])
     good = frame.join(faults, on=["file", "line"], how="anti", maintain_order="left")
-    total = frame["count"].sum()
+    total = int(frame["count"].sum())
     findings.add(faults)
-    if (rejected := total - good["count"].sum()) > most_rejected * total:
+    if (rejected := total - int(good["count"].sum())) > most_rejected * total:
         findings.raise_faults(
             f"{rejected:,} of {total:,} couples are impossible, more than the {most_rejected:.1%} "
             "that validation.max_rejected_share allows; correct them, or raise it"
@@ -114,7 +117,7 @@ def read_lifetimes(
     living = good.select((pl.col("unseen_x") | pl.col("unseen_y")).dot("count")).item()
     if living and source.observed_until is None:
         findings.warnings.append(
-            f"{source.path}: {living:,} couples have a partner with no death, taken as alive on the "
+            f"{source.path}: {living:,} couples have a life with no death, taken as alive on the "
             f"valuation date, {until}; set observed_until to when the records were taken"
         )
     return good.filter(pl.col("count") > 0).select(

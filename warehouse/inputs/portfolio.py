@@ -128,7 +128,7 @@ def _without(frame: pl.DataFrame, faults: pl.DataFrame) -> pl.DataFrame:
 
 
 class Portfolio:
-    """Reads policies in batches of bounded size, each with the faults of the rows left out of it."""
+    """Reads policies in batches of bounded size, each with the faults of the rows left out."""
 
     def __init__(self, data: Input, source: Source, offer: Offer, findings: Findings) -> None:
         self._read = lambda: read_typed(data, source, offer.layout, findings)

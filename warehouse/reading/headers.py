@@ -32,7 +32,7 @@ class Header:
 
 @dataclass(frozen=True)
 class Names:
-    """The columns that an input knows. `needed` lists groups, of each of which one must be there."""
+    """The columns that an input knows. Of each group in `needed`, one must be there."""
 
     known: Collection[str]
     needed: tuple[tuple[str, ...], ...]
@@ -44,7 +44,7 @@ class Names:
         for name in (*source.columns, *source.values):
             if key(name) not in names:
                 raise InputError(
-                    f"{source.path}: `columns` or `values` names '{name}', which is not one of this "
+                    f"{source.path}: `columns` or `values` names '{name}', which is not among this "
                     f"input's columns ({', '.join(self.known)}); write jointlife's name on the left"
                 )
         mapped = {key(theirs): names[key(ours)] for ours, theirs in source.columns.items()}

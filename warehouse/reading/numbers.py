@@ -57,6 +57,7 @@ class Decimals:
         """The number, or null; and whether the text could be either of two numbers."""
         native = text.str.strip_prefix(NUMERIC).cast(pl.Float64, strict=False)
         point, comma = _value(text, "."), _value(text, ",")
+        number: pl.Expr
         if self.mark is None:
             number, unclear = pl.when(point == comma).then(point), (point != comma).fill_null(False)
         else:

@@ -158,7 +158,7 @@ def _from_workbook(file: File, source: Source, names: Names, findings: Findings)
     complete = [title for title, header in headers.items() if not names.missing(header)]
     if len(complete) > 1:
         raise InputError(
-            f"{file.name}: sheets {', '.join(complete)} all hold this table; choose one with `sheet`"
+            f"{file.name}: sheets {', '.join(complete)} all hold this table; choose with `sheet`"
         )
     scores = {title: len(header.places) if header else 0 for title, header in headers.items()}
     title = complete[0] if complete else max(scores, key=scores.__getitem__)

@@ -85,8 +85,8 @@ def _xlsx(file: File) -> Sheets:
             # Such a cell would read as blank, and a blank has a meaning.
             if formula := _UNCALCULATED.search(archive.read(sheet._worksheet_path)):
                 raise InputError(
-                    f"{file.name}, sheet {sheet.title}: the formula in {formula[1].decode()} has no "
-                    "saved value; open the workbook in Excel and save it"
+                    f"{file.name}, sheet {sheet.title}: the formula in {formula[1].decode()} "
+                    "has no saved value; open the workbook in Excel and save it"
                 )
             sheet.reset_dimensions()
             lines = ([_cell(c.value, c.number_format) for c in row] for row in sheet.iter_rows())
