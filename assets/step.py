@@ -18,6 +18,11 @@ from warehouse.errors import InputError, StorageError
 Work = Callable[[Run], Outcome]
 VALID = "valid"
 PUBLISHED = "published"
+_CONSEQUENCE = {
+    (True, True): ". A failure stops the run.",
+    (False, True): ". A failure lets the run finish, and holds it from publishing.",
+    (False, False): ". A failure is a warning.",
+}
 STEPS: dict[str, "Step"] = {}
 
 
@@ -27,6 +32,9 @@ class Check:
 
     description: str
     blocking: bool = True
+
+
+_NOT_APPLICABLE = Finding(True, "Does not apply")
 
 
 class Held(Exception):
@@ -104,7 +112,9 @@ class Step:
             found = {
                 row["name"]: Finding(row["passed"], row["detail"]) for row in stored.to_dicts()
             }
-            yield from (self._check_result(name, found[name]) for name in found if name in selected)
+            if self.name not in run.store.read("steps")["step"]:
+                raise dg.Failure(f"{self.name} has no current result to check; materialise it")
+            yield from (self._check_result(n, found.get(n, _NOT_APPLICABLE)) for n in selected)
             return
         try:
             outcome = self.perform(run)
@@ -128,9 +138,7 @@ class Step:
         for key in sorted(context.selected_asset_keys, key=lambda key: key.path == [self.name]):
             yield dg.MaterializeResult(asset_key=key, metadata=figures)
         for name in (name for name in self.checks if name in selected):
-            yield self._check_result(
-                name, outcome.checks.get(name, Finding(True, "Does not apply"))
-            )
+            yield self._check_result(name, outcome.checks.get(name, _NOT_APPLICABLE))
 
     def asset(self) -> dg.AssetsDefinition:
         after, specs = list(self.after), []
@@ -148,7 +156,10 @@ class Step:
             group_name=self.group,
             check_specs=[
                 dg.AssetCheckSpec(
-                    name, asset=self.name, description=c.description, blocking=name == VALID
+                    name,
+                    asset=self.name,
+                    description=c.description + _CONSEQUENCE[name == VALID, c.blocking],
+                    blocking=name == VALID,
                 )
                 for name, c in self.checks.items()
             ],

@@ -143,4 +143,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
     _tune_process()
-    return _dispatch(arguments)
+    status = _dispatch(arguments)
+    gc.freeze()  # spares a last collection at exit
+    return status

@@ -1,6 +1,8 @@
 # Dagster's instance settings. A dagster.yaml beside jointlife.toml replaces this one.
 telemetry:
   enabled: false
+python_logs:
+  python_log_level: INFO
 nux:
   enabled: false
 # Runs wait for one another on the project's lock, which also covers command-line runs and is

@@ -19,11 +19,13 @@ def _job_of(run: dg.DagsterRun) -> str:
     """What a run amounts to; a job re-run from a failure is only some of its steps."""
     if run.step_keys_to_execute is not None and run.parent_run_id:
         return CHOSEN_STEPS
-    chosen = {key.path[-1] for key in run.asset_selection or ()}
-    if chosen >= STEPS.keys() or (not chosen and run.job_name != REVALUATION):
+    if run.asset_selection is None and run.asset_check_selection is None:
+        return REVALUATION if run.job_name == REVALUATION else RECALIBRATION
+    chosen = {key.path[-1] for key in run.asset_selection or ()} & STEPS.keys()
+    if chosen == STEPS.keys():
         return RECALIBRATION
     revalued = {name for name, step in STEPS.items() if not step.calibrates}
-    return REVALUATION if not chosen or chosen - {"premiums"} == revalued else CHOSEN_STEPS
+    return REVALUATION if chosen == revalued else CHOSEN_STEPS
 
 
 def _fail_killed_runs(instance: dg.DagsterInstance, run: Run) -> None:

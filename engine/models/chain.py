@@ -7,13 +7,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from engine.arrays import Bools, Floats, Ints, distinct, largest
+from engine.arrays import Floats, Ints, distinct, largest
 from engine.models.base import Model, Starts
 from engine.mortality import AGES
 from engine.streams import INSTANT, Stream
 
-# Numbers in one remembered table, of which only the ages met take up memory; and such tables.
-_LARGEST_MEMORY, _MOST_MEMORIES = 20_000_000, 40
+_MOST_REMEMBERED = 25_000_000  # numbers
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ class Chain(Model):
         ), path
 
     @cached_property
-    def _memory(self) -> dict[Hashable, tuple[Bools, Floats]]:
+    def _memory(self) -> dict[Hashable, tuple[Ints, Floats]]:
         return {}
 
     def _remembered(
@@ -96,21 +95,22 @@ class Chain(Model):
         size = (2 * AGES) ** self.lives
         each = 2 * np.minimum(cells.age, AGES - 1) + cells.curve
         place, whole = each @ (2 * AGES) ** np.arange(self.lives), cells.fraction == 0
-        known, values = self._memory.get(what, (np.zeros(size, np.bool_), None))
-        new = ~(whole & known[place])
-        if values is not None and not new.any():
-            return values.take(place, axis=0)
-        found = find(cells[new])
-        if values is None:
-            if size * found[0].size > _LARGEST_MEMORY or len(self._memory) >= _MOST_MEMORIES:
-                return found
-            known, values = self._memory.setdefault(
-                what, (known, np.zeros((size, *found.shape[1:])))
-            )
-        result = values.take(place, axis=0)
+        rows, values = self._memory.get(what) or (np.full(size, -1, np.int32), None)
+        row = np.where(whole, rows.take(place), -1)
+        if values is not None and row.min() >= 0:
+            return values.take(row, axis=0)
+        new = np.flatnonzero(row < 0)
+        found, held = find(cells[new]), 0 if values is None else len(values)
+        result = found if values is None else values.take(row, axis=0)
         result[new] = found
-        values[place[new & whole]] = found[whole[new]]
-        known[place[new & whole]] = True
+        kept = whole[new]
+        room = sum(known.size for _, known in list(self._memory.values())) < _MOST_REMEMBERED
+        if kept.any() and room:
+            # New arrays rather than changed ones, as another thread may be reading these.
+            rows = rows.copy()
+            rows[place[new[kept]]] = held + np.arange(kept.sum())
+            parts = [found[kept]] if values is None else [values, found[kept]]
+            self._memory[what] = rows, np.concatenate(parts)
         return result
 
     def _step_matrices(self, cells: Starts, steps: int) -> Floats:

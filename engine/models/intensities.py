@@ -38,7 +38,7 @@ class Intensity:
     def smooth(self, age: Floats) -> Floats:
         """The parts that follow exact age."""
         scale, base = self.gompertz
-        return np.polynomial.polynomial.polyval(age, self.polynomial) + scale * base**age
+        return sum((c * age**power for power, c in enumerate(self.polynomial)), scale * base**age)
 
     def factor(self, spell: Floats) -> Floats:
         result = np.ones_like(spell)

@@ -169,12 +169,19 @@ class Multistate(Chain):
                 for rate, t in zip(level, self.transitions, strict=True)
             ]
 
+        ages = np.minimum(age, self.ages[1])
+        varying = [number for number, t in enumerate(self.transitions) if t.varies_within_year]
+        steady = np.array(level).T + [
+            t.polynomial[0] * (not t.varies_within_year) for t in self.transitions
+        ]
+        patterns = self._generators.reshape(len(self.transitions), -1)
+
         def at(time: Floats) -> Floats:
-            rates = [
-                rate + t.smooth(np.minimum(age[:, t.life], self.ages[1]) + time)
-                for rate, t in zip(level, self.transitions, strict=True)
-            ]
-            return np.tensordot(np.array(rates).T, self._generators, axes=1)
+            rates = steady.copy()
+            for number in varying:
+                t = self.transitions[number]
+                rates[:, number] += t.smooth(ages[:, t.life] + time)
+            return (rates @ patterns).reshape(-1, *self.shift.shape)
 
         return at
 

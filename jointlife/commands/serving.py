@@ -23,7 +23,17 @@ def _become(arguments: Namespace, greeting: str, *command: str) -> NoReturn:
     print(f"{greeting} Press Ctrl+C to stop.", flush=True)
     quiet = ("--log-level", "warning", "--code-server-log-level", "warning")
     os.execv(
-        sys.executable, [sys.executable, "-m", *command, "-m", "jointlife.definitions", *quiet]
+        sys.executable,
+        [
+            sys.executable,
+            "-W",
+            "ignore:Function `dev_command`",
+            "-m",
+            *command,
+            "-m",
+            "jointlife.definitions",
+            *quiet,
+        ],
     )
 
 

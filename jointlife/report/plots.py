@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 import polars as pl
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
@@ -42,9 +43,10 @@ def _money(value: float, _: object = None) -> str:
 def _figure(columns: int, height: float = 3.6, left: float = 0.07) -> tuple[Figure, Any]:
     """Fixed margins: an automatic layout would draw each figure twice."""
     figure = Figure((10, height), dpi=110)
+    FigureCanvasSVG(figure)
     margins = {"left": left, "right": 0.97, "bottom": 0.5 / height, "top": 1 - 0.35 / height}
     return figure, figure.subplots(
-        1, columns, squeeze=False, gridspec_kw=margins | {"wspace": 0.24}
+        1, columns, squeeze=False, gridspec_kw=margins | {"wspace": 0.3}
     )[0]
 
 
@@ -79,7 +81,13 @@ class _Plots:
         if max(observed.shape) <= _MOST_LABELLED:
             for (y, x), count in np.ndenumerate(observed):
                 left.text(
-                    x, y, f"{count:.0f}\n{expected[y, x]:.1f}", ha="center", va="center", size=6.5
+                    x,
+                    y,
+                    f"{count:.0f}\n{expected[y, x]:.1f}",
+                    ha="center",
+                    va="center",
+                    size=6.5,
+                    color="white" if abs(residuals[y, x]) > 2.5 else "black",
                 )
         for axis, labels in zip((left.xaxis, left.yaxis), ages, strict=True):
             every = 1 + len(labels) // (_MOST_LABELLED + 1)
@@ -152,7 +160,7 @@ class _Plots:
                     axis.fill_between(own["age_x"], *ends, color=colour, alpha=0.2, lw=0)
             axis.set(xlabel="x's age", title=product.replace("_", " ").capitalize())
         axes[0].set_ylabel("Relative to independence")
-        axes[0].legend(loc="lower left")
+        axes[0].legend(loc="upper left")
         return figure
 
     @cached_property
