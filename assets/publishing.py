@@ -4,10 +4,9 @@ from typing import Any
 
 import polars as pl
 
-from assets.step import PUBLISHED, STEPS, Check, Held, step
+from assets.step import Check, Held, step
 from assets.work.highlights import Highlights
 from assets.work.run import Finding, Outcome, Run
-from warehouse.errors import InputError
 from warehouse.history import write_history
 from warehouse.store import Store
 
@@ -107,25 +106,9 @@ def report(run: Run) -> Outcome:
     return Outcome({"file": f"runs/{run.record.run_id}.html", **_render(run)})
 
 
-def _outdated(run: Run) -> list[str]:
-    """Steps that were never run, were overtaken by an earlier step, or used other settings."""
-    done = dict(run.store.read("steps").select("step", "settings").iter_rows())
-    return [
-        name
-        for name, each in STEPS.items()
-        if name != PUBLISHED
-        and (name not in done or not (each.calibrates or done[name] == run.settings_hash))
-    ]
-
-
 @step("publishing", ("report",))
 def published(run: Run) -> Outcome:
     """`warehouse.duckdb`, swapped to this run unless a blocking check holds it."""
-    if outdated := _outdated(run):
-        raise InputError(
-            f"nothing is published, because these steps are missing or out of date: "
-            f"{', '.join(outdated)}. Materialise them and what follows them, or run the whole job"
-        )
     record, archive, page = run.record, run.archive, run.archive.work / "report.html"
     vars(record).update(summarise(run.store))
     if not page.exists():

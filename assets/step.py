@@ -63,8 +63,28 @@ class Step:
         ]
         return {name for other in direct for name in (other.name, *other.dependants())}
 
+    def ancestors(self) -> set[str]:
+        return {name for direct in self.after for name in (direct, *STEPS[direct].ancestors())}
+
+    def _require_ancestors(self, run: Run) -> None:
+        """Refuse to build on a step that never ran, was overtaken, or used other settings."""
+        done = dict(run.store.connection.execute("SELECT step, settings FROM steps").fetchall())
+        needed, settings = self.ancestors(), run.settings_hash
+        outdated = [
+            name
+            for name, other in STEPS.items()
+            if name in needed
+            and (name not in done or not (other.calibrates or done[name] == settings))
+        ]
+        if outdated:
+            raise InputError(
+                f"{self.name} needs steps that are missing or out of date: {', '.join(outdated)}. "
+                "Materialise them and what follows them, or run the whole job"
+            )
+
     def perform(self, run: Run) -> Outcome:
         started, store = time.perf_counter(), run.store
+        self._require_ancestors(run)
         store.connection.begin()
         store.clear(self.tables)
         store.delete("checks", asset=self.name)
@@ -125,6 +145,9 @@ class Step:
             if VALID in selected:
                 yield self._check_result(VALID, Finding(False, str(error)))
             raise dg.Failure(str(error), allow_retries=False) from None
+        except (KeyboardInterrupt, dg.DagsterExecutionInterruptedError):
+            run.failures.append(f"the run was stopped during {self.name}")
+            raise
         except BaseException as error:
             outside = isinstance(
                 error, OSError | StorageError | duckdb.OperationalError | duckdb.FatalException

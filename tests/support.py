@@ -5,6 +5,7 @@ import io
 import os
 import subprocess
 import sys
+import time
 from importlib import resources
 from pathlib import Path
 
@@ -142,3 +143,14 @@ class Project:
 
     def value(self, query):
         return self.sql(query).item()
+
+
+def amount(project):
+    return project.value("SELECT amount FROM policies JOIN valuation USING (policy_id)")
+
+
+def until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.2)

@@ -100,7 +100,7 @@ class Archive:
                 path.unlink(missing_ok=True)
         unfinished = self.records()[-1:] if self.unfinished.exists() else []
         hashes = {entry["sha256"] for record in kept + unfinished for entry in record.inputs}
-        for path in self.inputs.glob("*"):
+        for path in self.inputs.glob("[0-9a-f]" * 64):
             if path.name not in hashes:
                 path.unlink()
 
@@ -112,7 +112,7 @@ class Archive:
     def records(self) -> list[RunRecord]:
         """Every run, oldest first."""
         records = []
-        for path in self.runs.glob("*.json"):
+        for path in self.runs.glob("????????-????-????-????-????????????.json"):
             try:
                 records.append(RunRecord.model_validate_json(path.read_bytes()))
             except ValidationError:
@@ -238,6 +238,9 @@ class Archive:
                 pointer.symlink_to(target.relative_to(self.root))
             except (OSError, NotImplementedError):
                 shutil.copyfile(target, pointer)
+            if self.link.is_file() and not self.link.is_symlink() and self.current() is None:
+                # No run of this project made it, so it is somebody's own.
+                self.link.replace(self.runs / f"before-{record.run_id}.duckdb")
             pointer.replace(self.link)
             _flush(self.root)
             record.published_at = now()

@@ -143,7 +143,7 @@ def analyse(run: Run, old: Store) -> pl.DataFrame:
     before = recipe_in(old, run.parse(run.previous.configuration), run.previous.valuation_date)
     now, books = run.recipe(), _Books(run, old)
     opening, closing = _stored(old), _stored(run.store)
-    common = opening.keys() & closing.keys()
+    common = before.settings.all_models.keys() & now.settings.all_models.keys()
     same_book = _fingerprint(old) == _fingerprint(run.store)
     rows, totals, valued = [], opening, before if same_book else None
     for position, (step, recipe) in enumerate(

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import date
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -63,7 +63,7 @@ class Run:
     failures: list[str] = field(default_factory=list)
     _recipe: Recipe | None = None
 
-    @property
+    @cached_property
     def settings_hash(self) -> str:
         """Of everything that can change a number."""
         text = self.settings.model_dump_json(exclude={"gate", "history", "automation", "compute"})

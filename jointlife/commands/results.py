@@ -64,6 +64,8 @@ def sql(arguments: Namespace) -> int:
             frame = (result.limit(_SHOWN_ROWS + 1) if brief else result).pl()
         except duckdb.Error as error:
             raise InputError(f"the query failed: {error}") from None
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+            raise InputError(f"a column cannot be shown ({error}); cast it to VARCHAR") from None
     return _show(frame, arguments)
 
 

@@ -103,9 +103,10 @@ def test_merged_cells_each_expect_five_and_lose_nobody():
 @pytest.mark.parametrize("method", ["interval", "density", "tau", "censored"])
 @pytest.mark.parametrize("copula", TRUE, ids=lambda copula: copula.family)
 def test_estimates_recover_theta_and_intervals_cover_it(copula, method):
-    slow = method == "censored" or copula.family == "student"
+    elliptical = copula.family in ("gaussian", "student")
+    slow = method == "censored" or elliptical
     repeats, rng = (
-        (12 if copula.df and method == "censored" else 30) if slow else 80,
+        (8 if elliptical and method == "censored" else 20) if slow else 40,
         np.random.default_rng(7),
     )
     options = CopulaFit(

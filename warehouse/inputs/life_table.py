@@ -123,7 +123,9 @@ def read_life_table(parts: list[tuple[str | None, Source, Input]], findings: Fin
     rates, select = (rows.filter(pl.col("duration").is_null() == keep) for keep in (True, False))
     if not findings.count:
         findings.add(first_by_cell(validate(rates, age_rules(["sex"]))))
-        findings.add(first_by_cell(validate(select, age_rules(["sex", "duration"])[:4])))
+        unbroken = pl.col("duration").diff().over("sex", "age") == 1
+        gap = Rule("duration", unbroken, "follows a gap or a repeat", "give each duration once")
+        findings.add(first_by_cell(validate(select, [*age_rules(["sex", "duration"])[:3], gap])))
     findings.raise_faults()
     if rates.is_empty():
         raise InputError(f"{parts[0][1].path} holds no ultimate rates; use a table that has them")

@@ -31,6 +31,7 @@ LAYOUT = Layout(
         for unit in ("year", "date")
         for life in "xy"
     },
+    never_blank=("count", "dead_x", "dead_y"),
 )
 COLUMNS = [f"{name}_{life}" for name in ("age", "upper", "entry_age", "dead") for life in "xy"]
 
@@ -89,12 +90,6 @@ def read_lifetimes(
     """The possible lifetimes, and the faults of the impossible ones with their couples' count."""
     frame, unread = read_whole(data, source, LAYOUT, findings)
     counts = [whole("count"), within("count", 0, limits.MOST_COUPLES_A_ROW)]
-    for name in ("count", "dead_x", "dead_y"):
-        # A blank among given values is a gap in the data, not a request for the default.
-        if frame[name].is_not_null().any() and (
-            name == "count" or frame["birth_x"].is_null().all()
-        ):
-            counts.append(required(name))
     findings.add(first_by_cell(unread, validate(frame, counts)))
     findings.raise_faults()
     until = source.observed_until or today

@@ -12,7 +12,7 @@ from warehouse.reading.text import Row
 from warehouse.reading.workbook import NUMERIC
 from warehouse.sources import Source
 
-_NOTE = re.compile(r"[#*(©]|(source|notes?|totals?|sum|end|źródło|uwag\w*|razem|forrás)\b", re.I)
+_NOTE = re.compile(r"[#*(©`]|(source|notes?|totals?|sum|end|źródło|uwag\w*|razem|forrás)\b", re.I)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|razem|összesen):?", re.I)
 _DATUM = re.compile(rf"{NUMERIC}?[-+]?\d[\d\s.,/+-]*")
 

@@ -81,8 +81,11 @@ def _utf8(file: File, source: Source, largest: float) -> Iterator[bytes]:
             line += data.count(b"\n")
         if number == 0:
             data, carriage_only = data.removeprefix(codecs.BOM_UTF8), b"\n" not in data
-            if b"\0" in data[:4096]:
-                raise InputError(f"{file.name} is not a table; save it as CSV, Excel or Parquet")
+            if (place := data.find(0, 0, 4096)) >= 0:
+                raise InputError(
+                    f"{file.name}, line {data.count(10, 0, place) + 1}: a NUL byte, which no text "
+                    "table has; save the file as CSV, Excel or Parquet"
+                )
         yield data.replace(b"\r", b"\n") if carriage_only else data
 
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 import polars as pl
 
-from warehouse.faults import Findings, Rule, faults_where, first_by_cell, no_faults
+from warehouse.faults import Findings, Rule, faults_where, first_by_cell, no_faults, required
 from warehouse.reading.dates import Dates
 from warehouse.reading.headers import Names, key
 from warehouse.reading.numbers import Decimals
@@ -60,6 +60,7 @@ class Layout:
     needed: tuple[tuple[str, ...], ...]
     aliases: dict[str, str] = field(default_factory=dict)
     words: dict[str, dict[str, str]] = field(default_factory=dict)
+    never_blank: tuple[str, ...] = ()  # optional columns in which a blank is a gap, not a default
 
     @property
     def names(self) -> Names:
@@ -255,6 +256,11 @@ class Parser:
                 rule = Rule(name, pl.col(name).is_finite(), "is not a finite number", "correct it")
                 faults.append(faults_where(frame, rule))
                 frame = frame.with_columns(pl.when(rule.holds).then(name).alias(name))
+        faults += [
+            faults_where(frame, required(n))
+            for n in self.layout.never_blank
+            if n in columns and frame[n].has_nulls()
+        ]
         shown = pl.col("value").str.strip_prefix(NUMERIC)
         return frame, first_by_cell(*faults).with_columns(shown)
 
