@@ -167,7 +167,8 @@ class Mortality:
     def survival(self, keys: Ints, ages: Floats) -> Floats:
         """Survival from the table's first age to `ages`, which has one row for each life."""
         qx, row = self.curves(keys)
-        lx: Floats = np.cumprod(np.hstack([np.ones((len(qx), 1)), 1 - qx[:, :-1]]), axis=1)
+        lx = np.ones_like(qx)
+        np.cumprod(1 - qx[:, :-1], axis=1, out=lx[:, 1:])
         whole = np.minimum(ages.astype(np.int64), AGES - 1)
         index, part = row[:, None] * AGES + whole, ages - whole
         if not part.any():

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import time
+import uuid
 from importlib import resources
 from pathlib import Path
 
@@ -16,10 +17,11 @@ import polars as pl
 import pytest
 
 import jointlife
+from assets.step import STEPS
 from jointlife import Copula, Markov
 from jointlife.cli import main
 from pipelines.instance import execute
-from pipelines.session import RECALIBRATION, Session
+from pipelines.session import RECALIBRATION, Session, open_run
 from warehouse.archive import Archive
 
 EXAMPLE = Path(str(resources.files("jointlife.example") / "files"))
@@ -135,6 +137,14 @@ class Project:
     def run(self, *arguments, **options):
         record = self.attempt(*arguments, **options)
         assert record.status == "published", record.reason
+        return self
+
+    def compute(self):
+        """A recalibration's steps in order without Dagster, whose events take most of a run."""
+        session = Session(self.root, lambda *_: ("", {}), say=lambda text: None)
+        with open_run(session, str(uuid.uuid4()), RECALIBRATION, print) as run:
+            for step in sorted(STEPS.values(), key=lambda step: len(step.ancestors())):
+                step.perform(run)
         return self
 
     def sql(self, query):

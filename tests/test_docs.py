@@ -40,7 +40,7 @@ def test_sql_examples(example, tmp_path):
     rates = "[rates]\nages = [37, 40]"
     Project(tmp_path).configure(
         rates, quick=False, portfolio=book, lifetimes=example / "couples.csv"
-    ).run()
+    ).compute()
     queries = blocks("sql", PAGES["results"])
     assert len(queries) > 5
     for query in queries:

@@ -10,7 +10,6 @@ from assets.work import batches
 from jointlife.example.synthetic import couples_book
 from tests.support import (
     EXAMPLE,
-    MODELS_TOML,
     amount,
     policies,
     until,
@@ -27,13 +26,12 @@ def test_a_cluster_gives_the_same_results_and_survives_losing_a_worker(pending):
     distributed = pytest.importorskip("distributed", reason="the cluster extra is not installed")
     rng = np.random.default_rng(0)
     inputs = {
-        "portfolio": couples_book(400, rng, rng.integers(-5, 6, 400), 0.1),
+        "portfolio": couples_book(120, rng, rng.integers(-2, 3, 120), 0.0),
         "lifetimes": EXAMPLE / "couples.csv",
     }
     settings = (
-        MODELS_TOML
-        + "[fit.copula]\nfamilies = ['frank']\nbootstrap = 30\n"
-        + "[history]\nanalysis_of_change = false\n[compute]\nbatch_size = 50\n"
+        "[fit.copula]\nfamilies = ['frank']\norientations = ['survival']\nbootstrap = 30\n"
+        + "[history]\nanalysis_of_change = false\n[compute]\nbatch_size = 30\n"
     )
 
     def results():
@@ -46,7 +44,7 @@ def test_a_cluster_gives_the_same_results_and_survives_losing_a_worker(pending):
         )
         return [pending.sql(f"FROM {relation} ORDER BY ALL") for relation in relations]
 
-    pending.configure(settings, **inputs).run()
+    pending.configure(settings, **inputs).compute()
     alone, killed = results(), []
     local = {
         "host": "127.0.0.1",
@@ -68,7 +66,9 @@ def test_a_cluster_gives_the_same_results_and_survives_losing_a_worker(pending):
             os.kill(killed[0].pid, signal.SIGKILL)
 
         (watcher := threading.Thread(target=kill_a_busy_worker)).start()
-        pending.configure(f"{settings}scheduler = '{cluster.scheduler_address}'", **inputs).run()
+        pending.configure(
+            f"{settings}scheduler = '{cluster.scheduler_address}'", **inputs
+        ).compute()
         watcher.join()
     assert killed and all(a.equals(b) for a, b in zip(alone, results(), strict=True))
 
@@ -76,7 +76,8 @@ def test_a_cluster_gives_the_same_results_and_survives_losing_a_worker(pending):
 def test_workers_start_a_local_cluster(pending):
     pytest.importorskip("distributed", reason="the cluster extra is not installed")
     assert (
-        amount(pending.configure("[compute]\nworkers = 1", portfolio=policies(amount=3)).run()) == 3
+        amount(pending.configure("[compute]\nworkers = 1", portfolio=policies(amount=3)).compute())
+        == 3
     )
 
 

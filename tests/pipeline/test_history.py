@@ -28,7 +28,7 @@ STRONGER = COUPLES.with_columns(pl.col("count") + 6 * (pl.col("age_x") == pl.col
 @pytest.fixture(scope="module")
 def first_run(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("first"))
-    return project.configure(ONE_FAMILY, BASIS, portfolio=BOOK, lifetimes=COUPLES).run()
+    return project.configure(ONE_FAMILY, BASIS, portfolio=BOOK, lifetimes=COUPLES).compute()
 
 
 @pytest.fixture
@@ -79,7 +79,7 @@ def test_retention_removes_old_files_but_not_their_history(project):
     first = project.archive.current().run_id
     project.configure(
         ONE_FAMILY + "[history]\nkeep_runs = 1", BASIS, portfolio=BOOK.head(1), lifetimes=COUPLES
-    ).run()
+    ).compute()
     assert project.sql("SELECT retained FROM runs").rows() == [(False,), (True,)]
     assert project.value("SELECT count(DISTINCT run_id) FROM run_totals") == 2
     assert (
@@ -94,7 +94,7 @@ def test_the_analysis_of_change_names_each_cause_and_adds_up(project):
     book = pl.concat([BOOK, BOOK.head(1).with_columns(policy_id=pl.lit("new"))])
     basis = "interest = 0.02\nvaluation_date = 2027-12-31\nmortality_multiplier = 0.9"
     product = "[products.joint_annuity]\nannuity = { both = 1.1 }"
-    project.configure(ONE_FAMILY + product, basis, portfolio=book, lifetimes=STRONGER).run()
+    project.configure(ONE_FAMILY + product, basis, portfolio=book, lifetimes=STRONGER).compute()
     old, new = project.sql(
         "SELECT estimate FROM run_parameters WHERE parameter = 'theta'"
     ).to_series()

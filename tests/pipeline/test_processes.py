@@ -29,7 +29,7 @@ place = sys.argv[2]
 die(Step, "perform", lambda step, run: step.name == place)
 die(Path, "replace", lambda path, target: path.name == place)
 die(Archive, "save", lambda archive, record: f"saved {record.status}" == place)
-Project(sys.argv[1]).attempt()
+Project(sys.argv[1]).compute()
 """
 
 
@@ -40,7 +40,7 @@ def test_a_killed_run_leaves_the_warehouse_whole_and_the_next_clears_up(pending)
         )
         assert killed.returncode == -signal.SIGKILL, place
         assert amount(pending) == published and pending.archive.work.exists()
-    statuses = pending.run().sql("FROM runs")["status"].to_list()
+    statuses = pending.compute().sql("FROM runs")["status"].to_list()
     assert statuses == ["published", "failed", "failed", "published", "published"]
     assert (
         len(list(pending.archive.runs.glob("*.duckdb*"))) == 3 and not pending.archive.work.exists()
@@ -53,7 +53,7 @@ def test_a_run_that_cannot_write_says_so_and_changes_nothing(pending):
     process = subprocess.Popen(limited, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     output = process.communicate()[0]
     assert process.returncode == 1 and "File too large" in output and "Traceback" not in output
-    assert amount(pending) == 1 and amount(pending.run()) == 2
+    assert amount(pending) == 1 and amount(pending.compute()) == 2
 
 
 @pytest.mark.parametrize("read_only", [True, False])
@@ -72,7 +72,7 @@ print(connection.sql("SELECT amount FROM policies").fetchall())
     ) as analyst:
         assert analyst.stdout.readline() == "open\n"
         assert cli("sql", TOTAL, "--project", pending.root)[0] == 0
-        assert amount(pending.run()) == 2
+        assert amount(pending.compute()) == 2
         assert analyst.communicate("")[0] == "[(1.0,)]\n"
     assert amount(pending) == 2 and pending.value("SELECT count(*) FROM analysis_of_change") == 6
 
