@@ -6,7 +6,7 @@ from assets.ingest import has
 from assets.step import Check, step
 from assets.work import batches, change, result_checks
 from assets.work.batches import summed
-from assets.work.run import Outcome, Run
+from assets.work.run import Finding, Outcome, Run
 
 _BY_POLICY = ("policy_values", "policy_payments", "streams", "reserve_states", "unit_values")
 
@@ -15,6 +15,18 @@ def _by_model(run: Run, label: str, sql: str) -> dict[str, float]:
     return {
         f"{label}, {model}": value for model, value in run.store.query(sql).drop_nulls().iter_rows()
     }
+
+
+def _checks_by_year(run: Run) -> dict[str, Finding]:
+    recipe, sample = run.recipe(), result_checks.sampled_reserves(run.store)
+    checks = {"zero_at_issue": result_checks.zero_at_issue(sample)}
+    # A yield curve is read from issue in `reserves`, and from today in `valuation`.
+    if recipe.interest.is_flat:
+        checks["reserves_match_valuation"] = result_checks.reserves_match_valuation(sample)
+    if run.store.count("thiele_reserves"):
+        tolerance = max(getattr(model, "tolerance", 0) for model in recipe.models.values())
+        checks["thiele_agrees"] = result_checks.thiele_agrees(sample, tolerance)
+    return checks
 
 
 @step(
@@ -51,18 +63,12 @@ def reserves(run: Run) -> Outcome:
     store.append("totals", summed(sums["totals"], "model", "product"))
     store.append("cashflows", summed(sums["cashflows"], "model", "product", "year"))
 
-    sample = result_checks.sampled_reserves(store)
     checks = {
         "policies_accounted": result_checks.policies_accounted(store, recipe),
-        "zero_at_issue": result_checks.zero_at_issue(sample),
         "cashflows_reconcile": result_checks.cashflows_reconcile(store),
     }
-    # A yield curve is read from issue in `reserves`, and from today in `valuation`.
-    if recipe.interest.is_flat:
-        checks["reserves_match_valuation"] = result_checks.reserves_match_valuation(sample)
-    if store.count("thiele_reserves"):
-        tolerance = max(getattr(model, "tolerance", 0) for model in recipe.models.values())
-        checks["thiele_agrees"] = result_checks.thiele_agrees(sample, tolerance)
+    if store.count("reserve_states"):
+        checks |= _checks_by_year(run)
     total = "SELECT model, sum({}) FROM totals GROUP BY 1 ORDER BY 1"
     figures = _by_model(run, "yearly premium", total.format("annual_premium"))
     return Outcome(figures | _by_model(run, "reserve", total.format("reserve")), checks)

@@ -10,6 +10,7 @@ _PARTS = {
     "start": ("whole_run", "start"),
     # Before the others fill this process, as a child's peak memory starts from its parent's.
     "whole": ("whole_run", "whole_run"),
+    "hard": ("whole_run", "hard_cases"),
     "lifeactuary": ("valuation", "against_life_actuary"),
     "numpy": ("valuation", "against_numpy"),
     "fits": ("fits", "against_pyvinecopulib"),

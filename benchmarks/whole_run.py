@@ -10,6 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import duckdb
 import polars as pl
@@ -45,7 +46,7 @@ def _write(folder: Path, make: Callable[[int], pl.DataFrame], size: int) -> int:
     ).n_unique()
 
 
-def _apart(work: Callable[..., float], *arguments: object) -> float:
+def _apart(work: Callable[..., Any], *arguments: object) -> Any:
     """In a process of its own: a child's peak memory starts from its parent's."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
@@ -64,19 +65,35 @@ def _run(*arguments: str) -> tuple[float, float]:
     ) / 1e9
 
 
-def _project(size: int, make: Callable[[int], pl.DataFrame] = books.realistic) -> Measured:
+def _project(
+    size: int,
+    make: Callable[[int], pl.DataFrame] = books.realistic,
+    basis: str = "",
+    rest: str = "",
+) -> Measured:
     folder = books.WORK / f"{make.__name__}_{size}"
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
-    (folder / "jointlife.toml").write_text(books.CONFIG)
+    (folder / "jointlife.toml").write_text(
+        books.CONFIG.replace("[basis]", f"[basis]\n{basis}") + rest
+    )
     contracts = _apart(_write, folder, make, size)
     measured = Measured(*_run("run", str(folder)), folder)
     stored = (folder / "warehouse.duckdb").stat().st_size / 1e9
     figures = (
         f"{measured.seconds:.1f} s, peak {measured.gigabytes:.2f} GB, warehouse {stored:.2f} GB"
     )
-    report(f"Run of {size:,} policies, {contracts:,} distinct contracts", figures)
+    settings = "".join(f"; {line}" for line in f"{basis}\n{rest}".splitlines() if "=" in line)
+    report(f"{size:,} policies, {contracts:,} distinct contracts{settings}", figures)
+    if size >= 1_000_000:
+        print(f"|   its steps | {_apart(_slow_steps, folder)} | | |")
     return measured
+
+
+def _slow_steps(folder: Path) -> str:
+    with duckdb.connect(folder / "warehouse.duckdb", read_only=True) as connection:
+        steps = connection.sql("SELECT step, seconds FROM steps WHERE seconds > 1").fetchall()
+    return ", ".join(f"{name} {seconds:.0f} s" for name, seconds in steps)
 
 
 def _load_only(folder: Path) -> float:
@@ -129,7 +146,13 @@ def whole_run() -> None:
     )
     seconds = _apart(_one_policy, runs[10].folder)
     report("One policy's reserves among 10 million", f"{seconds:.2f} s", "under 1 s", seconds < 1)
+
+
+def hard_cases() -> None:
     _project(1_000_000, books.nearly_all_different)
+    cohorts = "improvement = 0.01\ntable_year = 2012"
+    for rest in ("", "[compute]\nreserves_by_year = false"):
+        _project(20_000, basis=cohorts, rest=rest)
 
 
 def start() -> None:

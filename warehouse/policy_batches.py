@@ -10,6 +10,7 @@ from warehouse import catalogue
 from warehouse.store import Store, identifier
 
 _UNUSED = ("file", "line", "status", "birth_x", "birth_y", "birth_z")
+_FEW = 2000
 _DATES = ("issue_date", "death_x", "death_y", "death_z")
 
 
@@ -28,6 +29,7 @@ class Batches:
     store: Store
     size: int
     with_dates: bool = False
+    one_gap: bool = False  # for bases under which far fewer couples share a projection
 
     @cached_property
     def _plan(self) -> list[str]:
@@ -50,7 +52,7 @@ class Batches:
                 ]
                 held = 0
                 continue
-            if held and held + count <= self.size:
+            if held and held + count <= self.size and (held < _FEW or not self.one_gap):
                 conditions.pop()
             else:
                 lowest, held = gap, 0

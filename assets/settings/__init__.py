@@ -177,6 +177,7 @@ class Automation(Assumption):
 
 class Compute(Assumption):
     batch_size: int = Field(500_000, ge=1)
+    reserves_by_year: bool = True
     workers: int | None = Field(None, ge=1, le=256)
     scheduler: str | None = None
     connect_seconds: float = Field(5, gt=0)

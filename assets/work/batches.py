@@ -146,6 +146,7 @@ def value(recipe: Recipe, policies: pl.DataFrame) -> Valued:
             result.add("totals", _by_product(book, name, _in_full(values)))
             if cashflows is not None:
                 result.add("cashflows", cashflows.with_columns(model=pl.lit(name)))
+            if cashflows is not None and recipe.settings.compute.reserves_by_year:
                 future = run_off(valuation)
                 result.add("reserve_states", future.states)
                 result.add("unit_values", future.unit_values)

@@ -91,7 +91,8 @@ class Run:
         return kept
 
     def batches(self) -> Batches:
-        return Batches(self.store, self.settings.compute.batch_size)
+        size, shared = self.settings.compute.batch_size, self.recipe().mortality.is_period
+        return Batches(self.store, size, one_gap=not shared)
 
     def over_policies(
         self, label: str, work: Callable[..., Result], *arguments: Any

@@ -55,9 +55,11 @@ class Starts:
         return Starts(*(getattr(self, f.name).take(index, axis=0) for f in fields(self)))
 
     def without_the_dead(self, alive: Bools) -> "Starts":
-        """For models in which the dead no longer matter: all are put at age 0."""
+        """For models in which the dead no longer matter: they keep their sex, and are aged 0."""
         stopped = (~alive @ (1 << np.arange(alive.shape[1])))[self.state]
-        return replace(self, age=self.age * alive.take(self.state, axis=0), stopped=stopped)
+        living = alive.take(self.state, axis=0)
+        curve = np.where(living, self.curve, self.curve & 1)
+        return replace(self, curve=curve, age=self.age * living, stopped=stopped)
 
     def later(self, years: Ints, state: Ints | int = 0) -> "Starts":
         """The same lives at a later anniversary, having just entered any state but the first."""

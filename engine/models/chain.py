@@ -12,7 +12,7 @@ from engine.models.base import Model, Starts
 from engine.mortality import AGES
 from engine.streams import INSTANT, Stream
 
-_MOST_REMEMBERED = 25_000_000  # numbers
+_MOST_REMEMBERED = 40_000_000  # numbers
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,24 @@ class Spans:
 
     def __getitem__(self, rows: Ints) -> "Spans":
         return Spans(self.curve[rows], self.age[rows], self.begin[rows], self.end[rows])
+
+
+@dataclass(frozen=True)
+class _Memory:
+    """Values by sorted key. It is replaced rather than changed, as threads share it."""
+
+    keys: Ints
+    rows: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, known: "_Memory | None", keys: Ints, values: Floats) -> "_Memory":
+        rows: Ints = np.arange(len(keys))
+        if known is not None:
+            keys, rows = np.append(known.keys, keys), np.append(known.rows, len(known.keys) + rows)
+            values = np.concatenate([known.values, values])
+        order = np.argsort(keys, kind="stable")
+        return cls(keys[order], rows[order], values)
 
 
 def _steps_of(cells: Starts, steps: int) -> Spans:
@@ -83,34 +101,28 @@ class Chain(Model):
         ), path
 
     @cached_property
-    def _memory(self) -> dict[Hashable, tuple[Ints, Floats]]:
+    def _memory(self) -> dict[Hashable, _Memory]:
         return {}
 
     def _remembered(
         self, what: Hashable, cells: Starts, find: Callable[[Starts], Floats]
     ) -> Floats:
         """Finds each whole year of age once: premiums, reserves and checks all ask for the same."""
-        if not self.mortality.is_period or self.lives > 2:
+        if self.lives > 2:
             return find(cells)
-        size = (2 * AGES) ** self.lives
-        each = 2 * np.minimum(cells.age, AGES - 1) + cells.curve
-        place, whole = each @ (2 * AGES) ** np.arange(self.lives), cells.fraction == 0
-        rows, values = self._memory.get(what) or (np.full(size, -1, np.int32), None)
-        row = np.where(whole, rows.take(place), -1)
-        if values is not None and row.min() >= 0:
-            return values.take(row, axis=0)
-        new = np.flatnonzero(row < 0)
-        found, held = find(cells[new]), 0 if values is None else len(values)
-        result = found if values is None else values.take(row, axis=0)
-        result[new] = found
-        kept = whole[new]
-        room = sum(known.size for _, known in list(self._memory.values())) < _MOST_REMEMBERED
-        if kept.any() and room:
-            # New arrays rather than changed ones, as another thread may be reading these.
-            rows = rows.copy()
-            rows[place[new[kept]]] = held + np.arange(kept.sum())
-            parts = [found[kept]] if values is None else [values, found[kept]]
-            self._memory[what] = rows, np.concatenate(parts)
+        each = cells.curve * 256 + np.minimum(cells.age, AGES - 1)  # under 2^30
+        key = np.where(cells.fraction == 0, each @ (2**30) ** np.arange(self.lives), -1)
+        if (known := self._memory.get(what)) is None:
+            new = np.arange(len(cells))
+            result = find(cells)
+        else:
+            place = np.searchsorted(known.keys, key).clip(max=len(known.keys) - 1)
+            result = known.values.take(known.rows.take(place), axis=0)
+            if len(new := np.flatnonzero(known.keys.take(place) != key)):
+                result[new] = find(cells[new])
+        new = new[key[new] >= 0]
+        if len(new) and sum(m.values.size for m in list(self._memory.values())) < _MOST_REMEMBERED:
+            self._memory[what] = _Memory.of(known, key[new], result[new])
         return result
 
     def _step_matrices(self, cells: Starts, steps: int) -> Floats:

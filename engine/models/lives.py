@@ -134,7 +134,9 @@ class Lives(Model):
         tiled = starts[np.tile(np.arange(len(starts)), len(signs))]
         nobody = (tiled.state == len(self.states) - 1)[:, None]
         ages_known = np.vstack(ages) * ~nobody
-        return replace(tiled, age=ages_known, stopped=np.concatenate(stopped)), np.array(signs)
+        curve = np.where(nobody, tiled.curve & 1, tiled.curve)
+        corners = replace(tiled, curve=curve, age=ages_known, stopped=np.concatenate(stopped))
+        return corners, np.array(signs)
 
     def components(self, starts: Starts, by_year: bool = False) -> Components:
         """The weights are all zero where rounding would swamp the start's probability."""

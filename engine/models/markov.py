@@ -1,6 +1,6 @@
 """The four-state Markov couple: marriage and widowhood scale the life table's force."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,7 +67,10 @@ class MarkovCouple(Chain):
         return np.array([[0, 1, 1, 1], [0, 0, 0, 1], [0, 0, 0, 1], [0, 0, 0, 0]], np.bool_)
 
     def components(self, starts: Starts, by_year: bool = False) -> Components:
-        return super().components(starts.without_the_dead(alive_in(self.states, 2)), by_year)
+        # With the dead at the survivor's age, all survivors pass through the same few cells.
+        alone = starts.without_the_dead(alive_in(self.states, 2))
+        age = np.where(starts.state[:, None] > 0, (alone.age @ [1, 1])[:, None], alone.age)
+        return super().components(replace(alone, age=age), by_year)
 
     def _hazards(self, spans: Spans) -> tuple[Floats, Floats, Floats]:
         """Forces times the span's length: married and widowed by life, and of leaving `both`."""

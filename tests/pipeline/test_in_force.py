@@ -246,5 +246,11 @@ def test_a_yield_curve_cohorts_and_a_fitted_family_tree(project):
     assert project.sql("FROM valuation WHERE model = 'plain' ORDER BY policy_id")[
         "reserve"
     ].to_list() == pytest.approx(expected.to_list())
+    total = project.value("SELECT sum(reserve) FROM valuation")
     assert project.sql("FROM hierarchical_trees")["node"].to_list() == ["((x,z),y)", "(x,z)"]
     assert project.value("SELECT count(DISTINCT state) FROM reserves WHERE model = 'family'") == 8
+    project.configure(
+        models + "\n[compute]\nreserves_by_year = false", basis, portfolio=book, families=ages
+    ).compute()
+    assert project.value("SELECT sum(reserve) FROM valuation") == total
+    assert project.value("SELECT count(*) FROM reserves") == 0
