@@ -11,7 +11,7 @@ import polars as pl
 from assets.settings import models as kinds
 from assets.step import Check, step
 from assets.work import quotes, result_checks
-from assets.work.offer import check_products
+from assets.work.product_checks import check_products
 from assets.work.recipe import Recipe
 from assets.work.run import Outcome, Run
 from engine import tables

@@ -1,5 +1,6 @@
 """The portfolio's premiums, reserves, cash flows, risk and scenarios."""
 
+import duckdb
 import polars as pl
 
 from assets.ingest import has
@@ -7,6 +8,7 @@ from assets.step import Check, step
 from assets.work import batches, change, result_checks
 from assets.work.batches import summed
 from assets.work.run import Finding, Outcome, Run
+from warehouse.errors import StorageError
 
 _BY_POLICY = ("policy_values", "policy_payments", "streams", "reserve_states", "unit_values")
 
@@ -114,12 +116,20 @@ def scenarios(run: Run) -> Outcome:
     "valuation",
     ("reserves",),
     ("analysis_of_change",),
+    checks={"previous_run_readable": Check("The last published run could be revalued", False)},
     needs=lambda run: run.previous is not None and run.settings.history.analysis_of_change,
 )
 def analysis_of_change(run: Run) -> Outcome:
     """The move in the total reserve since the last published run, by cause."""
     assert run.previous is not None
-    with run.archive.snapshot(run.previous, run.archive.work) as old:
-        run.store.append("analysis_of_change", change.analyse(run, old))
+    try:
+        with run.archive.snapshot(run.previous, run.archive.work) as old:
+            steps = change.analyse(run, old)
+    except (duckdb.Error, StorageError) as error:
+        # Somebody may have altered that file, which must not stop every later run.
+        detail = f"There is no analysis of change, as the last published run is unreadable: {error}"
+        return Outcome({}, {"previous_run_readable": Finding(False, detail)})
+    run.store.append("analysis_of_change", steps)
     moves = "SELECT model, sum(change) FROM analysis_of_change GROUP BY 1 ORDER BY 1"
-    return Outcome({"since": run.previous.run_id} | _by_model(run, "change", moves))
+    figures = {"since": run.previous.run_id} | _by_model(run, "change", moves)
+    return Outcome(figures, {"previous_run_readable": Finding(True, "It was read")})

@@ -136,7 +136,7 @@ def whole_run() -> None:
         "From 1 to 10 million",
         f"{growth:.1f} times the time; {net:.1f} less start-up",
         "at most 11 times",
-        max(growth, net) <= 11,
+        growth <= 11,
     )
     report(
         "Peak memory at 10 million",

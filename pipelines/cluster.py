@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from assets.settings import Compute
-from engine.estimation.copula_fit import Mapper
+from engine.estimation.sample import Mapper
 from warehouse.errors import InputError, StorageError
 
 

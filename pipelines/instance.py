@@ -27,7 +27,11 @@ def open_instance(root: Path) -> dg.DagsterInstance:
         settings = home / "dagster.yaml"
         if not settings.exists() or settings.read_bytes() != wanted:
             settings.write_bytes(wanted)
-        instance = dg.DagsterInstance.from_config(str(home))
+        log = {"module": "pipelines.event_log", "class": "OpenEventLog"}
+        faster = {
+            "event_log_storage": log | {"config": {"base_dir": str(home / "history" / "runs")}}
+        }
+        instance = dg.DagsterInstance.local_temp(str(home), None if own.is_file() else faster)
         instance.get_runs_count()
         instance.all_asset_keys()
     return instance

@@ -185,7 +185,13 @@ class Archive:
         with tempfile.TemporaryDirectory(dir=place) as folder:
             copy = Path(folder) / WAREHOUSE
             copy_settled(self.file_of(record), copy)
-            with closing(Store.for_reading(copy)) as store:
+            try:
+                store = Store.for_reading(copy)
+            except duckdb.Error as error:
+                raise StorageError(
+                    f"runs/{record.file} cannot be opened ({error}); run again"
+                ) from None
+            with closing(store):
                 yield store
 
     @contextmanager
@@ -193,7 +199,7 @@ class Archive:
         """A run's file for reading, even while another process holds it for writing."""
         try:
             store = Store.for_reading(self.file_of(record))
-        except duckdb.OperationalError:
+        except duckdb.Error:
             with self.snapshot(record) as store:
                 yield store
         else:

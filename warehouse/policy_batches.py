@@ -42,6 +42,8 @@ class Batches:
             "WHERE status = 'in_force' GROUP BY 1 ORDER BY 1"
         )
         conditions: list[str] = []
+        # Gaps share no work, so even a small book is cut in a few, to compute while writing.
+        enough = _FEW if self.one_gap else max(_FEW, int(counts[:, 1].sum()) // 4)
         lowest, held = 0, 0
         for gap, count, first, last in counts.iter_rows():
             if count > self.size:
@@ -52,7 +54,7 @@ class Batches:
                 ]
                 held = 0
                 continue
-            if held and held + count <= self.size and (held < _FEW or not self.one_gap):
+            if 0 < held < enough and held + count <= self.size:
                 conditions.pop()
             else:
                 lowest, held = gap, 0

@@ -9,7 +9,8 @@ import polars as pl
 
 from assets.settings import Settings
 from assets.settings.models import DecrementModel, MultistateModel
-from assets.work.offer import check_products, offer_of
+from assets.work.offer import offer_of
+from assets.work.product_checks import check_products
 from assets.work.recipe import Recipe
 from engine.errors import ModelError
 from engine.estimation.exposures import closing_count

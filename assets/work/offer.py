@@ -1,6 +1,5 @@
 """What the configured products and models ask of a policy, as rules for the portfolio."""
 
-import difflib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -11,64 +10,17 @@ import polars as pl
 
 from assets.settings import Settings
 from assets.settings.models import MultistateModel
+from assets.work.date_rules import date_rules
+from assets.work.product_checks import can_lapse
 from assets.work.recipe import Recipe
 from engine import policies
-from engine.errors import ModelError
 from engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, Model, survivors
 from engine.mortality import AGES
-from engine.products import BUILT_IN, LAPSE, Product
+from engine.products import BUILT_IN, Product
 from engine.streams import INSTANT
 from engine.valuation.book import needs_term
 from warehouse.faults import Rule
-from warehouse.inputs.portfolio import RESERVED, STANDARD, Offer
-
-_CONSISTENT = "correct one of them, or leave the other blank"
-
-
-def check_products(recipe: Recipe) -> None:
-    """Refuse a configured product that no model can value, naming its place."""
-    known = sorted({state for model in recipe.models.values() for state in model.states})
-    for name, product in recipe.settings.products.items():
-        place = f"jointlife.toml, products.{name}"
-        for state in sorted(product.states - set(known)):
-            near = "".join(
-                f" (did you mean {s}?)" for s in difflib.get_close_matches(state, known, 1)
-            )
-            raise ModelError(
-                f"{place}: unknown state '{state}'{near}; use one of {', '.join(known)}"
-            )
-        for column in sorted(product.sum_columns | product.term_columns):
-            if column in RESERVED or STANDARD.get(column, "number") != "number" or not column:
-                raise ModelError(f"{place}: the column '{column}' cannot hold a sum; name another")
-        serving = [recipe.serving(name, lives) for lives in (1, 2, 3)]
-        if not any(serving):
-            need = ", and counts the time in a state (kind multistate)" if product.spells else ""
-            raise ModelError(
-                f"{place}: no model has all of {', '.join(sorted(product.states))}{need}"
-            )
-        if any(len({model.states[0] for model in models.values()}) > 1 for models in serving):
-            raise ModelError(f"{place}: its models begin in different states; choose with `models`")
-        for model_name, model in (pair for models in serving for pair in models.items()):
-            if problem := _mismatch(product, model):
-                raise ModelError(f"{place}, under models.{model_name}: {problem}")
-
-
-def _mismatch(product: Product, model: Model) -> str | None:
-    for move in (*product.on_transition, *product.refund):
-        source, target = (model.states.index(state) for state in move.split("->"))
-        if not model.leads_to[source, target]:
-            return f"{move} cannot happen, so it would never pay; correct it"
-    for cause in product.surrender.keys() - {LAPSE}:
-        index = model.states.index(cause)
-        if model.edges[index].any() or model.edges[1:, index].any():
-            return f"surrender needs '{cause}' to be a final state entered from the first alone"
-    if (product.surrender or any(product.lapse_rate)) and not _can_lapse(model):
-        return "lapses and surrenders need a first state that is never re-entered; add a state"
-    return None
-
-
-def _can_lapse(model: Model) -> bool:
-    return not model.edges[:, 0].any()
+from warehouse.inputs.portfolio import Offer
 
 
 @dataclass(frozen=True)
@@ -251,7 +203,7 @@ class _Terms:
             ),
             Rule(
                 "lapse_rate",
-                ~lapses | self.of(lambda _, models: all(map(_can_lapse, models))),
+                ~lapses | self.of(lambda _, models: all(map(can_lapse, models))),
                 "needs a first state that is never re-entered",
                 "declare lapse as a state of the model",
             ),
@@ -273,7 +225,7 @@ class _Terms:
                 given("state_duration").is_not_null()
                 | (duration == 0)
                 | ~timed
-                | (started & self.of(lambda _, models: all(map(_can_lapse, models)))),
+                | (started & self.of(lambda _, models: all(map(can_lapse, models)))),
                 "is blank, but the value depends on it",
                 "give the years spent in the present state",
             ),
@@ -286,51 +238,6 @@ class _Terms:
                 Rule(column, holds, "is blank or absent, but the product names it", "give it")
             )
         return rules + [rule for life in range(3) for rule in self.ages(life)]
-
-
-def _dates_rules(columns: Sequence[str]) -> list[Rule]:
-    """Dates against the plain columns that say the same thing."""
-
-    def agrees(name: str, test: pl.Expr) -> Rule:
-        problem = pl.format("follows from the dates, but the row says {}", f"given_{name}")
-        return Rule(name, test, problem, _CONSISTENT)
-
-    undated = pl.col("issue_date").is_null() if "issue_date" in columns else pl.lit(True)
-    rules = [
-        agrees(name, pl.col(name) == pl.col(f"given_{name}"))
-        for name in ("age_x", "age_y", "age_z", "state", "death_year")
-    ]
-    rules.append(agrees("duration", (pl.col("duration") - pl.col("given_duration")).abs() < 1))
-    for life in LIVES:
-        birth, death = pl.col(f"birth_{life}"), pl.col(f"death_{life}")
-        aged = pl.col(f"age_{life}").is_not_null() if f"age_{life}" in columns else pl.lit(False)
-        stated = pl.col("given_state").is_not_null() | pl.col("dated_state").is_not_null()
-        rules += [
-            Rule(f"birth_{life}", birth.is_null() | aged, "needs issue_date", "give issue_date"),
-            Rule(
-                f"death_{life}", death.is_null() | ~undated, "needs issue_date", "give issue_date"
-            ),
-            Rule(f"death_{life}", death.is_null() | aged, "is for a life with no age", "clear it"),
-            Rule(
-                f"death_{life}", death.is_null() | stated, "does not say the state", "give `state`"
-            ),
-        ]
-    return [
-        *rules,
-        Rule("age_x", pl.col("age_x").is_not_null(), "is blank", "give it, or birth_x"),
-        Rule(
-            "age_z",
-            pl.col("age_z").is_null() | (pl.col("lives") == 3),
-            "is given without the other two lives",
-            "give age_x and age_y too",
-        ),
-        Rule(
-            "death_year",
-            pl.col("death_year") <= (pl.col("duration") - INSTANT).ceil(),
-            "is later than the policy has run",
-            "correct it, or the duration",
-        ),
-    ]
 
 
 def offer_of(settings: Settings, today: date, recipe: Recipe | None) -> Offer:
@@ -361,5 +268,5 @@ def offer_of(settings: Settings, today: date, recipe: Recipe | None) -> Offer:
         sum_columns=tuple(sorted({c for p in products.values() for c in p.sum_columns})),
         term_columns=tuple(sorted({c for p in products.values() for c in p.term_columns})),
         complete=complete,
-        rules=lambda columns: _dates_rules(columns) + (terms.rules(columns) if terms else []),
+        rules=lambda columns: date_rules(columns) + (terms.rules(columns) if terms else []),
     )

@@ -12,7 +12,7 @@ from assets.settings import Settings
 from assets.work.highlights import Highlights
 from assets.work.inputs import Reader
 from assets.work.recipe import TABLES, Recipe
-from engine.estimation.copula_fit import Mapper
+from engine.estimation.sample import Mapper
 from warehouse.archive import Archive
 from warehouse.history import RunRecord
 from warehouse.policy_batches import Batches
@@ -101,6 +101,6 @@ class Run:
         batches = self.batches()
         total = len(batches)
         for done, result in enumerate(self.spread(partial(work, *arguments), iter(batches)), 1):
-            if total > 1:
+            if total > 4:
                 self.say(f"{label}: batch {done} of {total}")
             yield result

@@ -1,9 +1,7 @@
 """Fits every candidate copula to couples' lifetimes, and chooses among them."""
 
-import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -17,18 +15,16 @@ from engine.copulas import FAMILIES, Copula, Orientation
 from engine.errors import ModelError
 from engine.estimation import goodness, grouping
 from engine.estimation.censored import GOMPERTZ, Censored
-from engine.estimation.complete import Density, Interval, cell_probabilities, invert_tau, maximise
+from engine.estimation.complete import cell_probabilities
 from engine.estimation.estimate import Estimate, boundary_reason
 from engine.estimation.ranks import Ranks
+from engine.estimation.sample import Mapper, Method, Sample, bootstrap
 from engine.mortality import Mortality
 
 FamilyName = Literal["clayton", "amh", "frank", "gumbel", "joe", "gaussian", "student"]
-Method = Literal["interval", "density", "tau", "censored"]
 Criterion = Literal["aic", "bic", "chi2", "chi2_merged", "cramer_von_mises", "kendall_distance"]
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 FEWEST_COUPLES = 10
 Z95 = float(special.ndtri(0.975))
-_REPLICATES_A_TASK = 25
 
 _NUMBERS = (
     *("theta", "df", "std_error", "theta_low", "theta_high", "tau", "rho", "loglik", "aic", "bic"),
@@ -80,83 +76,6 @@ def copula_of(row: dict[str, Any], theta: str = "theta") -> Copula:
     return Copula(row["family"], row[theta] or 0.0, row["orientation"], row["df"])
 
 
-@dataclass(frozen=True)
-class _Complete:
-    """Complete lifetimes as the table of age groups, and at the detail that the method uses."""
-
-    table: Ranks
-    ranks: Ranks
-    method: Method
-
-    @cached_property
-    def likelihood(self) -> Density | Interval:
-        return Density(self.ranks) if self.method == "density" else Interval(self.table)
-
-    @cached_property
-    def independence(self) -> Estimate:
-        return Estimate(Copula(), self.likelihood(Copula()), 0)
-
-    def fit(self, start: Copula, df_is_free: bool, errors: bool = True) -> Estimate:
-        if self.method == "tau":
-            return invert_tau(self.ranks, self.likelihood, start, df_is_free)
-        return maximise(self.likelihood, start, df_is_free, errors)
-
-    def resampled(self, copula: Copula, rng: np.random.Generator) -> "_Complete":
-        """As many couples from the copula, tied and grouped as the real ones are."""
-        draws = [1 - survival for survival in copula.sample(round(self.table.size), rng)]
-
-        def like(ranks: Ranks) -> Ranks:
-            untied = not ranks.grouped and len(ranks.margins[0]) > ranks.size / 2
-            x, y = (
-                draw if untied else np.searchsorted(shares, draw) * 1.0
-                for shares, draw in zip(ranks.margins, draws, strict=True)
-            )
-            return Ranks.of(x, y, np.ones(len(x)), ranks.grouped)
-
-        table = like(self.table)
-        return _Complete(
-            table, table if self.ranks is self.table else like(self.ranks), self.method
-        )
-
-
-def _replicates(
-    data: _Complete, estimate: Estimate, seed: int, numbers: range
-) -> list[list[float]]:
-    """The statistics of refits to samples from the fit. Each has its own seed, so that the
-    result does not depend on how the work is shared out."""
-    copula, results = estimate.copula, []
-    name = zlib.crc32(f"{copula.family} {copula.orientation}".encode())
-    for number in numbers:
-        sample = data.resampled(copula, np.random.default_rng([seed, name, number]))
-        try:
-            again = (
-                sample.fit(copula, estimate.parameters > 1, False) if estimate.parameters else None
-            )
-        except ModelError:
-            continue  # its tau is out of the family's range; the row's note counts these
-        found = goodness.statistics(
-            again.copula if again else copula, estimate.parameters, sample.table, sample.ranks
-        )
-        results.append([found[statistic] for statistic in goodness.STATISTICS])
-    return results
-
-
-def _bootstrap(
-    data: _Complete, estimate: Estimate, row: dict[str, Any], options: CopulaFit, spread: Mapper
-) -> dict[str, Any]:
-    every = range(options.bootstrap)
-    tasks = [every[i : i + _REPLICATES_A_TASK] for i in every[::_REPLICATES_A_TASK]]
-    done = spread(partial(_replicates, data, estimate, options.seed), tasks)
-    found = np.array([line for part in done for line in part]).reshape(-1, len(goodness.STATISTICS))
-    result: dict[str, Any] = {
-        f"{name}_bootstrap_p": (1 + (column >= row[name]).sum()) / (1 + len(found))
-        for name, column in zip(goodness.STATISTICS, found.T, strict=True)
-    }
-    if lost := options.bootstrap - len(found):
-        result["note"] = f"{lost} bootstrap samples could not be refitted and are left out"
-    return result
-
-
 def _describe(estimate: Estimate, null: Estimate, method: Method, size: float) -> dict[str, Any]:
     copula, error = estimate.copula, estimate.std_error
     family = FAMILIES[copula.family]
@@ -187,7 +106,7 @@ def _describe(estimate: Estimate, null: Estimate, method: Method, size: float) -
 
 def _prepare(
     lifetimes: pl.DataFrame, options: CopulaFit, life_table: pl.DataFrame | None
-) -> tuple[Method, _Complete | Censored, list[Floats]]:
+) -> tuple[Method, Sample | Censored, list[Floats]]:
     """The method, the data in its form, and each life's lowest ages of the groups."""
     if (size := lifetimes["count"].sum()) < FEWEST_COUPLES:
         raise ModelError(
@@ -223,10 +142,10 @@ def _prepare(
     if method != "interval" and not (options.age_groups or grouping.has_bands(lifetimes)):
         ranks = Ranks.of(lifetimes["age_x"].to_numpy(), lifetimes["age_y"].to_numpy(), count, False)
     lowest = [np.flatnonzero(np.bincount(ages)) * 1.0 for ages in (x, y)]
-    return method, _Complete(table, ranks, method), lowest
+    return method, Sample(table, ranks, method), lowest
 
 
-def _attempt(data: _Complete | Censored, start: Copula, df_is_free: bool) -> Estimate | str:
+def _attempt(data: Sample | Censored, start: Copula, df_is_free: bool) -> Estimate | str:
     if start.family == "independence":
         return data.independence
     try:
@@ -300,11 +219,11 @@ def fit_copulas(
             row |= {"status": "boundary", "note": reason}
         elif isinstance(data, Censored):
             row["note"] = "chi-square, Cramér-von Mises and Kendall do not apply to censored data"
-        if isinstance(data, _Complete) and diagnostics:
+        if isinstance(data, Sample) and diagnostics:
             row |= {"sample_tau": data.ranks.tau_b[0], "sample_rho": data.ranks.spearman}
             row |= goodness.statistics(estimate.copula, estimate.parameters, data.table, data.ranks)
             if options.bootstrap and row["status"] == "fitted":
-                row |= _bootstrap(data, estimate, row, options, spread)
+                row |= bootstrap(data, estimate, row, options.bootstrap, options.seed, spread)
             labels = [pl.lit(value).alias(name) for name, value in names.items()]
             cells.append(_cells(estimate.copula, data.table, lowest).select(*labels, pl.all()))
             curves.append(

@@ -310,8 +310,11 @@ class FrechetBound(Lives):
     def __init__(self, mortality: Mortality, upper: bool) -> None:
         super().__init__(mortality, np.minimum if upper else _lower_bound)
 
+    def distinct_starts(self, starts: Starts, by_year: bool = False) -> tuple[Starts, Ints]:
+        return super().distinct_starts(starts, by_year=True)
+
     def _margin(self, starts: Starts, life: int, time: Floats) -> Floats:
-        at_issue = super()._margin(starts, life, np.zeros((1, 1)))
+        at_issue = super()._margin(starts, life, -1.0 * starts.year[:, None])
         return ratio(super()._margin(starts, life, time), at_issue)
 
     def _margin_by_step(self, starts: Starts, life: int, steps: int, count: int) -> Floats:

@@ -166,12 +166,17 @@ def loss_moments(valuation: Valuation) -> tuple[Floats, Floats] | None:
         return None
     legs = [leg for group in book.legs.values() for leg in group if leg.role != EXPENSE]
     kinds = list(dict.fromkeys(leg.stream.exits for leg in legs))
+    if model.splits_states and any(kinds):
+        return None
+    end = valuation.end.copy()
     steps, kind = np.ones(len(book), np.int64), np.zeros(len(book), np.int64)
     for leg in legs:
         own = lcm(leg.stream.schedule.steps, getattr(model, "pieces", 1))
         steps[leg.rows] = np.minimum(np.lcm(steps[leg.rows], own), CONTINUOUS_STEPS)
+        # A guarantee can outlast both lives.
+        end[leg.rows] = np.maximum(end[leg.rows], valuation.last(leg) - 1)
         kind[leg.rows] = kinds.index(leg.stream.exits)
-    years = np.maximum(valuation.end - cases.year[case], 0) + 1
+    years = np.maximum(end - cases.year[case], 0) + 1
     mean, variance = np.zeros((2, len(book)))
     sample, group = distinct(steps, kind)
     for number, first in enumerate(sample):

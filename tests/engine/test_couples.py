@@ -160,3 +160,10 @@ def test_a_state_with_no_probability_is_refused_by_name():
             duration=2,
             state="only_x",
         )
+
+
+def test_a_bound_with_lapses_still_counts_from_issue():
+    years = np.arange(45.0)
+    both = np.maximum(survival("M", 60, years) + survival("F", 57, years) - 1, 0)
+    found = one({"kind": "frechet", "bound": "lower"}, lapse_rate=0.05)
+    assert found["single_premium"] == pytest.approx(both @ (0.95 / 1.03) ** years)

@@ -212,3 +212,11 @@ def test_the_sensor_fires_once_when_content_has_changed_and_settled(project):
     assert looks(3) == [True, False, False]
     project.write("portfolio.csv", BOOK)
     assert sum(looks(5)) == 1
+
+
+def test_a_damaged_published_file_does_not_stop_the_next_run(project):
+    (project.root / "warehouse.duckdb").write_bytes(b"not a database")
+    status, output = cli("sql", "SELECT 1", "--project", project.root)
+    assert status == 1 and "cannot be opened" in output
+    failed = project.compute().sql("SELECT name FROM checks WHERE NOT passed")
+    assert failed.rows() == [("previous_run_readable",)]

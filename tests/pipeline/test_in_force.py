@@ -42,7 +42,7 @@ BOOK = policies(
     {
         "product": "last_survivor_annuity",
         "deferral": 3,
-        "guarantee": 10,
+        "guarantee": 45,
         "frequency": 12,
         "indexation": 0.02,
         "duration": 5,

@@ -7,7 +7,8 @@ import polars as pl
 from warehouse import limits
 from warehouse.errors import InputError
 from warehouse.faults import Findings, Rule, first_by_cell, required, validate, whole, within
-from warehouse.reading import published
+from warehouse.reading import life_tables
+from warehouse.reading.life_tables.cells import Table
 from warehouse.reading.tables import Cells
 from warehouse.reading.values import OFFICIAL_SEX, OPEN, Input, Layout, Parser
 from warehouse.sources import Source
@@ -32,7 +33,7 @@ def age_rules(by: list[str | pl.Expr]) -> list[Rule]:
     ]
 
 
-def _measure(table: published.Table, source: Source) -> str:
+def _measure(table: Table, source: Source) -> str:
     """Under a heading of the sex alone, survivors show themselves by starting high."""
     if table.measure or source.per != 1:
         return table.measure or "qx"
@@ -40,9 +41,7 @@ def _measure(table: published.Table, source: Source) -> str:
     return "lx" if sum(map(str.isdigit, first)) >= 4 and first.startswith("10") else "qx"
 
 
-def _one_table(
-    table: published.Table, source: Source, sex: str | None, findings: Findings
-) -> pl.DataFrame:
+def _one_table(table: Table, source: Source, sex: str | None, findings: Findings) -> pl.DataFrame:
     measure = _measure(table, source)
     layout = Layout(
         {"sex": OFFICIAL_SEX, "age": "band", measure: "number", "duration": "number"}, ()
@@ -115,9 +114,9 @@ def read_life_table(parts: list[tuple[str | None, Source, Input]], findings: Fin
     frames = []
     for sex, source, data in parts:
         if isinstance(data, pl.DataFrame):
-            tables = published.from_frame(source.path, data, findings)
+            tables = life_tables.from_frame(source.path, data, findings)
         else:
-            tables = [t for file in data for t in published.read_tables(file, source, findings)]
+            tables = [t for file in data for t in life_tables.read_tables(file, source, findings)]
         frames += [_one_table(table, source, sex, findings) for table in tables]
     rows = pl.concat(frames).sort("sex", "age", "duration", maintain_order=True)
     rates, select = (rows.filter(pl.col("duration").is_null() == keep) for keep in (True, False))

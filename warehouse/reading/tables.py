@@ -181,15 +181,24 @@ def parquet_batches(file: File) -> Iterator[pl.DataFrame]:
         raise InputError(f"{file.name} is cut off or damaged ({error}); copy it again") from None
 
 
+def _typed_cells(name: str, frame: pl.DataFrame, header: Header, first_line: int) -> Cells:
+    columns = {known: frame.to_series(place) for known, place in header.places.items()}
+    for known, column in columns.items():
+        if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration, pl.Time):
+            raise InputError(
+                f"{name}, column {known}: holds {column.dtype}; use text, numbers or dates"
+            )
+    lines = pl.int_range(first_line, first_line + frame.height, dtype=pl.Int64, eager=True)
+    return Cells(name, pl.DataFrame({"line": lines, **columns}), True)
+
+
 def _from_parquet(file: File, source: Source, names: Names, findings: Findings) -> Iterator[Cells]:
     batches = parquet_batches(file)
     empty = next(batches)
     header = names.accept(file.name, names.find([(0, empty.columns)], source), source, findings)
     line = 1
     for batch in batches:
-        columns = {name: batch.to_series(place) for name, place in header.places.items()}
-        numbers = pl.int_range(line, line + batch.height, dtype=pl.Int64, eager=True)
-        yield Cells(file.name, pl.DataFrame({"line": numbers, **columns}), True)
+        yield _typed_cells(file.name, batch, header, line)
         line += batch.height
 
 
@@ -197,9 +206,7 @@ def from_frame(name: str, frame: pl.DataFrame, names: Names, findings: Findings)
     """A frame in memory, read as a file would be; `line` is the row's number from 1."""
     source = Source(path=name)
     header = names.accept(name, names.find([(0, frame.columns)], source), source, findings)
-    columns = {known: frame.to_series(place) for known, place in header.places.items()}
-    numbers = pl.int_range(1, frame.height + 1, dtype=pl.Int64, eager=True)
-    return Cells(name, pl.DataFrame({"line": numbers, **columns}), True)
+    return _typed_cells(name, frame, header, 1)
 
 
 def read_cells(file: File, source: Source, names: Names, findings: Findings) -> Iterator[Cells]:

@@ -1,0 +1,55 @@
+"""Whether each configured product suits the models that would value it."""
+
+import difflib
+
+from assets.work.recipe import Recipe
+from engine.errors import ModelError
+from engine.models.base import Model
+from engine.products import LAPSE, Product
+from warehouse.inputs.portfolio import RESERVED, STANDARD
+
+
+def check_products(recipe: Recipe) -> None:
+    """Refuse a configured product that no model can value, naming its place."""
+    known = sorted({state for model in recipe.models.values() for state in model.states})
+    for name, product in recipe.settings.products.items():
+        place = f"jointlife.toml, products.{name}"
+        for state in sorted(product.states - set(known)):
+            near = "".join(
+                f" (did you mean {s}?)" for s in difflib.get_close_matches(state, known, 1)
+            )
+            raise ModelError(
+                f"{place}: unknown state '{state}'{near}; use one of {', '.join(known)}"
+            )
+        for column in sorted(product.sum_columns | product.term_columns):
+            if column in RESERVED or STANDARD.get(column, "number") != "number" or not column:
+                raise ModelError(f"{place}: the column '{column}' cannot hold a sum; name another")
+        serving = [recipe.serving(name, lives) for lives in (1, 2, 3)]
+        if not any(serving):
+            need = ", and counts the time in a state (kind multistate)" if product.spells else ""
+            raise ModelError(
+                f"{place}: no model has all of {', '.join(sorted(product.states))}{need}"
+            )
+        if any(len({model.states[0] for model in models.values()}) > 1 for models in serving):
+            raise ModelError(f"{place}: its models begin in different states; choose with `models`")
+        for model_name, model in (pair for models in serving for pair in models.items()):
+            if problem := _mismatch(product, model):
+                raise ModelError(f"{place}, under models.{model_name}: {problem}")
+
+
+def _mismatch(product: Product, model: Model) -> str | None:
+    for move in (*product.on_transition, *product.refund):
+        source, target = (model.states.index(state) for state in move.split("->"))
+        if not model.leads_to[source, target]:
+            return f"{move} cannot happen, so it would never pay; correct it"
+    for cause in product.surrender.keys() - {LAPSE}:
+        index = model.states.index(cause)
+        if model.edges[index].any() or model.edges[1:, index].any():
+            return f"surrender needs '{cause}' to be a final state entered from the first alone"
+    if (product.surrender or any(product.lapse_rate)) and not can_lapse(model):
+        return "lapses and surrenders need a first state that is never re-entered; add a state"
+    return None
+
+
+def can_lapse(model: Model) -> bool:
+    return not model.edges[:, 0].any()

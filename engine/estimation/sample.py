@@ -1,0 +1,93 @@
+"""A sample of complete lifetimes: fitting it by any method, and drawing it again from a fit."""
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Literal
+
+import numpy as np
+
+from engine.copulas import Copula
+from engine.errors import ModelError
+from engine.estimation import goodness
+from engine.estimation.complete import Density, Interval, invert_tau, maximise
+from engine.estimation.estimate import Estimate
+from engine.estimation.ranks import Ranks
+
+Method = Literal["interval", "density", "tau", "censored"]
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+_REPLICATES_A_TASK = 25
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Complete lifetimes as the table of age groups, and at the detail that the method uses."""
+
+    table: Ranks
+    ranks: Ranks
+    method: Method
+
+    @cached_property
+    def likelihood(self) -> Density | Interval:
+        return Density(self.ranks) if self.method == "density" else Interval(self.table)
+
+    @cached_property
+    def independence(self) -> Estimate:
+        return Estimate(Copula(), self.likelihood(Copula()), 0)
+
+    def fit(self, start: Copula, df_is_free: bool, errors: bool = True) -> Estimate:
+        if self.method == "tau":
+            return invert_tau(self.ranks, self.likelihood, start, df_is_free)
+        return maximise(self.likelihood, start, df_is_free, errors)
+
+    def resampled(self, copula: Copula, rng: np.random.Generator) -> "Sample":
+        """As many couples from the copula, tied and grouped as the real ones are."""
+        draws = [1 - survival for survival in copula.sample(round(self.table.size), rng)]
+
+        def like(ranks: Ranks) -> Ranks:
+            untied = not ranks.grouped and len(ranks.margins[0]) > ranks.size / 2
+            x, y = (
+                draw if untied else np.searchsorted(shares, draw) * 1.0
+                for shares, draw in zip(ranks.margins, draws, strict=True)
+            )
+            return Ranks.of(x, y, np.ones(len(x)), ranks.grouped)
+
+        table = like(self.table)
+        return Sample(table, table if self.ranks is self.table else like(self.ranks), self.method)
+
+
+def _replicates(data: Sample, estimate: Estimate, seed: int, numbers: range) -> list[list[float]]:
+    """The statistics of refits to samples from the fit. Each has its own seed, so that the
+    result does not depend on how the work is shared out."""
+    copula, results = estimate.copula, []
+    name = zlib.crc32(f"{copula.family} {copula.orientation}".encode())
+    for number in numbers:
+        sample = data.resampled(copula, np.random.default_rng([seed, name, number]))
+        try:
+            again = (
+                sample.fit(copula, estimate.parameters > 1, False) if estimate.parameters else None
+            )
+        except ModelError:
+            continue  # its tau is out of the family's range; the row's note counts these
+        found = goodness.statistics(
+            again.copula if again else copula, estimate.parameters, sample.table, sample.ranks
+        )
+        results.append([found[statistic] for statistic in goodness.STATISTICS])
+    return results
+
+
+def bootstrap(
+    data: Sample, estimate: Estimate, row: dict[str, Any], samples: int, seed: int, spread: Mapper
+) -> dict[str, Any]:
+    every = range(samples)
+    tasks = [every[i : i + _REPLICATES_A_TASK] for i in every[::_REPLICATES_A_TASK]]
+    done = spread(partial(_replicates, data, estimate, seed), tasks)
+    found = np.array([line for part in done for line in part]).reshape(-1, len(goodness.STATISTICS))
+    result: dict[str, Any] = {
+        f"{name}_bootstrap_p": (1 + (column >= row[name]).sum()) / (1 + len(found))
+        for name, column in zip(goodness.STATISTICS, found.T, strict=True)
+    }
+    if lost := samples - len(found):
+        result["note"] = f"{lost} bootstrap samples could not be refitted and are left out"
+    return result
