@@ -42,8 +42,7 @@ class Batches:
             "WHERE status = 'in_force' GROUP BY 1 ORDER BY 1"
         )
         conditions: list[str] = []
-        # Gaps share no work, so even a small book is cut in a few, to compute while writing.
-        enough = _FEW if self.one_gap else max(_FEW, int(counts[:, 1].sum()) // 4)
+        enough = _FEW if self.one_gap else self.size
         lowest, held = 0, 0
         for gap, count, first, last in counts.iter_rows():
             if count > self.size:

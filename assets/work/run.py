@@ -101,6 +101,6 @@ class Run:
         batches = self.batches()
         total = len(batches)
         for done, result in enumerate(self.spread(partial(work, *arguments), iter(batches)), 1):
-            if total > 4:
+            if total > 1:
                 self.say(f"{label}: batch {done} of {total}")
             yield result
