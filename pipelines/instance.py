@@ -11,6 +11,7 @@ from filelock import FileLock
 from pipelines.definitions import build_defs
 from pipelines.session import Session
 from warehouse.archive import Archive
+from warehouse.errors import InputError, StorageError
 
 _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
@@ -31,9 +32,18 @@ def open_instance(root: Path) -> dg.DagsterInstance:
         faster = {
             "event_log_storage": log | {"config": {"base_dir": str(home / "history" / "runs")}}
         }
-        instance = dg.DagsterInstance.local_temp(str(home), None if own.is_file() else faster)
-        instance.get_runs_count()
-        instance.all_asset_keys()
+        try:
+            instance = dg.DagsterInstance.local_temp(str(home), None if own.is_file() else faster)
+            instance.get_runs_count()
+            instance.all_asset_keys()
+        # Dagster, YAML and each database driver raise types of their own.
+        except Exception as error:
+            if own.is_file():
+                reason = str(error).partition("Stack Trace")[0].strip()
+                raise InputError(f"dagster.yaml cannot be used: {reason}") from None
+            raise StorageError(
+                f"Dagster's instance cannot be opened ({error}); free some space, or delete {home}"
+            ) from None
     return instance
 
 
