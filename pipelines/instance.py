@@ -7,6 +7,7 @@ from pathlib import Path
 
 import dagster as dg
 from filelock import FileLock
+from sqlalchemy.exc import DBAPIError
 
 from pipelines.definitions import build_defs
 from pipelines.session import Session
@@ -55,14 +56,23 @@ def execute(
 ) -> None:
     """How the run ended is left in the session."""
     definition = build_defs(session).resolve_job_def(job)
-    with instance() as opened:
-        result = definition.execute_in_process(
-            _QUIET,
-            instance=opened,
-            raise_on_error=False,
-            asset_selection=[dg.AssetKey(name) for name in selection] if selection else None,
-            tags={"jointlife/from": "command line"},
-        )
+    try:
+        with instance() as opened:
+            result = definition.execute_in_process(
+                _QUIET,
+                instance=opened,
+                raise_on_error=False,
+                asset_selection=[dg.AssetKey(name) for name in selection] if selection else None,
+                tags={"jointlife/from": "command line"},
+            )
+    except DBAPIError as error:
+        # Once the run is kept, the last entries of its log are no reason to call it failed.
+        if session.run and session.run.record.status in ("published", "held"):
+            return
+        raise StorageError(
+            f"Dagster's event log cannot be written ({error.orig}); free some space and run again. "
+            "The published results are unchanged"
+        ) from None
     run = session.run
     if (
         run

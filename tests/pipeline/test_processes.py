@@ -52,7 +52,9 @@ def test_a_run_that_cannot_write_says_so_and_changes_nothing(pending):
     limited = ["sh", "-c", 'ulimit -f 4000; exec "$0" run "$1"', COMMAND, pending.root]
     process = subprocess.Popen(limited, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     output = process.communicate()[0]
-    assert process.returncode == 1 and "File too large" in output and "Traceback" not in output
+    # Whichever of the event log and the draft reaches the limit first.
+    assert "cannot be written" in output or "File too large" in output
+    assert process.returncode == 1 and "Traceback" not in output
     assert amount(pending) == 1 and amount(pending.compute()) == 2
 
 
