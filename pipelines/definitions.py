@@ -19,7 +19,7 @@ def _job_of(run: dg.DagsterRun) -> str:
     """What a run amounts to; a job re-run from a failure is only some of its steps."""
     if run.step_keys_to_execute is not None and run.parent_run_id:
         return CHOSEN_STEPS
-    if run.asset_selection is None and run.asset_check_selection is None:
+    if not (run.asset_selection or run.asset_check_selection):
         return REVALUATION if run.job_name == REVALUATION else RECALIBRATION
     chosen = {key.path[-1] for key in run.asset_selection or ()} & STEPS.keys()
     if chosen == STEPS.keys():
