@@ -51,6 +51,7 @@ def test_the_gate_holds_a_run_until_it_is_released_and_an_old_one_can_be_restore
         ONE_FAMILY + gate, BASIS.replace("0.03", "0.0"), portfolio=BOOK, lifetimes=STRONGER
     )
     held = project.attempt()
+    assert held.job == "recalibration"
     assert (
         held.status == "held"
         and "reserve_change" in held.reason
@@ -136,6 +137,7 @@ def test_a_revaluation_keeps_the_fits_and_repeats_from_its_records(project):
     )
     assert project.value(theta) == before[0] and project.value(reserve) != before[1]
     assert project.value("SELECT run_id FROM steps WHERE step = 'copula_fits'") == first
+    assert project.archive.current().job == "revaluation"
     for name in ("portfolio.csv", "lifetimes.csv", "jointlife.toml"):
         (project.root / name).unlink()
     for run_id in (first, project.archive.current().run_id):
