@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from engine.arrays import Floats
+from engine.arrays import Floats, Ints
 
 Timing = Literal["advance", "arrears", "continuous"]
 # Names no declared state can have, resolved by each model.
@@ -13,6 +13,11 @@ FIRST_STATE, EVERY_STATE = "(first)", "(every)"
 CONTINUOUS_STEPS = 12
 # Times this close are the same instant; a day is 0.0027.
 INSTANT = 1e-7
+
+
+def ticks(times: Floats) -> Ints:
+    """Times in years as whole numbers, so that equal ones can be found; twelfths are exact."""
+    return np.rint(times * 1.2e8).astype(np.int64)
 
 
 @dataclass(frozen=True)

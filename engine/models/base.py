@@ -8,7 +8,7 @@ import numpy as np
 
 from engine.arrays import Bools, Floats, Ints, distinct
 from engine.mortality import Mortality
-from engine.streams import EVERY_STATE, FIRST_STATE, Stream
+from engine.streams import EVERY_STATE, FIRST_STATE, Stream, ticks
 
 COUPLE_STATES = ("both", "only_x", "only_y", "none")
 FAMILY_STATES = ("all", "only_xy", "only_xz", "only_yz", "only_x", "only_y", "only_z", "none")
@@ -148,7 +148,7 @@ class Model(ABC):
         """The components or first-state starts that differ, and each row's place among them."""
         keys: list[Ints] = [starts.state, starts.stopped, *starts.curve.T, *starts.age.T]
         if starts.fraction.any():
-            keys.append(np.rint(starts.fraction * 1.2e8).astype(np.int64))
+            keys.append(ticks(starts.fraction))
         if by_year:
             keys.append(starts.year)
         if self.duration_steps:

@@ -10,7 +10,7 @@ import numpy as np
 from engine.arrays import Floats, Ints, distinct, largest
 from engine.models.base import Model, Starts
 from engine.mortality import AGES
-from engine.streams import INSTANT, Stream
+from engine.streams import INSTANT, Stream, ticks
 
 _MOST_REMEMBERED = 40_000_000  # numbers
 
@@ -88,9 +88,7 @@ class Chain(Model):
         older = np.arange(len(own)) - opens[own] + youngest[own] - age[sample][own]
         path = (opens - youngest)[diagonal] + age + np.arange(years)[:, None]
         begun = np.flatnonzero(starts.fraction)
-        first, cell = distinct(
-            path[0, begun], np.rint(starts.fraction[begun] * 1.2e8).astype(np.int64)
-        )
+        first, cell = distinct(path[0, begun], ticks(starts.fraction[begun]))
         path[0, begun] = len(own) + cell
         rows = np.concatenate([sample[own], begun[first]])
         cells = Starts.at_issue(

@@ -12,7 +12,7 @@ from engine.models.base import Starts
 from engine.models.chain import Chain, Spans
 from engine.models.intensities import Intensity
 from engine.mortality import AGES, CLOSING_FORCE, SEXES, Mortality
-from engine.streams import INSTANT, Stream
+from engine.streams import INSTANT, Stream, ticks
 
 OLDEST = 130
 MOST_INNER_STATES = 400
@@ -244,7 +244,7 @@ class Multistate(Chain):
         end = np.minimum(spans.end, edges[1:, None])
         piece, row = np.nonzero(end - begin > INSTANT)
         parts = Spans(spans.curve[row], spans.age[row], begin[piece, row], end[piece, row])
-        times = np.rint(np.array([parts.begin, parts.end]) * 1.2e8).astype(np.int64)
+        times = ticks(np.array([parts.begin, parts.end]))
         sample, code = distinct(*parts.curve.T, *parts.age.T, *times)
         solved = np.tile(np.eye(size + 1), (len(sample), 1, 1))
         for rows in chunks(np.full(len(sample), size**2), 300_000):

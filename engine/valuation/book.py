@@ -11,7 +11,7 @@ from engine.errors import ModelError
 from engine.models.base import LIVES, Model, Starts
 from engine.mortality import SEXES
 from engine.products import Product
-from engine.streams import INSTANT, Stream
+from engine.streams import INSTANT, Stream, ticks
 from engine.valuation.columns import Columns
 from engine.valuation.legs import FOR_LIFE, Leg, expenses_of, legs_of
 
@@ -90,7 +90,7 @@ class Book(Columns):
         spell = np.where(np.isnan(spell), np.where(state == 0, duration, 0.0), spell)
         # The widowed are few, so numbering their histories first keeps the keys' span small.
         history = distinct(year, state, death_year)[1]
-        keys = [couple, history, np.rint(fraction * 1.2e8).astype(np.int64)]
+        keys = [couple, history, ticks(fraction)]
         if model.duration_steps:
             keys.append(np.rint(spell * 1e6).astype(np.int64))
         sample, case = distinct(*keys)
