@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -15,15 +16,20 @@ Bools = NDArray[np.bool_]
 _TICKS = 1.2e8
 
 
+@cache
+def _field_names(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind)]
+
+
 @dataclass(frozen=True)
 class Rows:
     """A table whose fields are arrays. The first has every row; another may be one shared value."""
 
     def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        return len(getattr(self, _field_names(type(self))[0]))
 
     def _columns(self) -> list[Any]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return [getattr(self, name) for name in _field_names(type(self))]
 
     def __getitem__(self, rows: Ints | Bools) -> Self:
         if rows.dtype == np.bool_ and rows.all():
@@ -123,6 +129,14 @@ def previous(values: Floats, first: Floats | float) -> Floats:
     result = np.empty_like(values)
     result[..., :1], result[..., 1:] = first, values[..., :-1]
     return result
+
+
+def running_sums(values: Floats, weights: Floats, step: int) -> Floats:
+    """By row: Σ value × weight over the first 0, `step`, 2·`step`, ... dates."""
+    by_step = (array.reshape(len(array), -1, step) for array in (values, weights))
+    sums = np.zeros((len(values), values.shape[1] // step + 1))
+    np.cumsum(np.einsum("...d,...d", *by_step), axis=1, out=sums[:, 1:])
+    return sums
 
 
 def from_each(values: Floats) -> Floats:

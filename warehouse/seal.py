@@ -44,7 +44,9 @@ class _Column:
 
     def add(self, array: pa.Array) -> None:
         blanks, lengths, values = self.hashes
-        if array.null_count:
+        if array.null_count == len(array):
+            blanks.update(np.arange(self.rows, self.rows + len(array), dtype="<i8").data)
+        elif array.null_count:
             is_blank = array.is_null().to_numpy(zero_copy_only=False)
             blanks.update((np.flatnonzero(is_blank) + self.rows).astype("<i8").data)
         self.rows += len(array)

@@ -74,7 +74,9 @@ class Stretches(NamedTuple):
 
     def at_dates(self, values: Floats, pattern: Floats) -> Floats:
         by_year = values.reshape(len(values), -1, pattern.shape[1])
-        return (by_year @ pattern).reshape(len(values), -1)
+        # With one stretch a year there is nothing to add up, and a matrix product is slow.
+        product = by_year * pattern if pattern.shape[1] == 1 else by_year @ pattern
+        return product.reshape(len(values), -1)
 
     def decay(self, force: Floats) -> Floats:
         """e^(-force·t) on each date, t years into its stretch."""

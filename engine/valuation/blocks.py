@@ -9,7 +9,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jointlife.engine.arrays import Floats, Ints, chunks, distinct, groups, largest, shared
+from jointlife.engine.arrays import (
+    Floats,
+    Ints,
+    chunks,
+    distinct,
+    groups,
+    largest,
+    running_sums,
+    shared,
+)
 from jointlife.engine.interest import Interest
 from jointlife.engine.model_points import Block, ModelPoints
 from jointlife.engine.models.base import Model
@@ -95,6 +104,23 @@ class PaymentBlock:
         return len(self.legs) > len(self.terms) and not self._covers_all
 
     @cached_property
+    def step(self) -> int:
+        """The dates that running sums take at a time: a year's, if no leg begins or ends in one."""
+        a_year = self.block.dates.a_year
+        return a_year if a_year > 1 and not any((end % a_year).any() for end in self.window) else 1
+
+    @cached_property
+    def window_in_steps(self) -> tuple[Ints, Ints]:
+        first, last = self.window
+        return self.window if self.step == 1 else (first // self.step, last // self.step)
+
+    @cached_property
+    def _places(self) -> list[Ints]:
+        """Of each leg's window in the running sums, counted row after row."""
+        row = self.case * (self.block.dates.count // self.step + 1)
+        return [row + end for end in self.window_in_steps]
+
+    @cached_property
     def _is_due(self) -> Floats:
         dates, (first, last) = np.arange(self.block.dates.count), self.window
         is_due = np.empty((len(self.terms), len(dates)))
@@ -121,10 +147,8 @@ class PaymentBlock:
             return self.legs.sums * values[self.case]
         if not self.shares_running_sums:
             return self.legs.sums * np.vecdot(expected, self.worth)[self.case]
-        running = np.zeros((len(expected), expected.shape[1] + 1))
-        np.cumsum(expected * self.worth, axis=1, out=running[:, 1:])
-        (first, last), row = self.window, self.case * running.shape[1]
-        return self.legs.sums * (running.take(row + last) - running.take(row + first))
+        running, (first, last) = running_sums(expected, self.worth, self.step), self._places
+        return self.legs.sums * (running.take(last) - running.take(first))
 
 
 def _dates(model: Model, stream: Stream, points: ModelPoints, terms: Legs, years: int) -> Dates:

@@ -74,6 +74,7 @@ class Tally:
     def __init__(self, cash: CashFlows, payments: PaymentBlock) -> None:
         self.cash, self.payments, legs = cash, payments, payments.legs
         self.role, self.line = np.broadcast_to(legs.role, len(legs)), cash.line[legs.policy]
+        self._sums_as_given = np.broadcast_to(legs.sums, len(legs))
         timing = payments.timing[payments.case]
         self.first_leg, group = distinct(self.role, self.line, timing)
         self.timing = timing[self.first_leg]
@@ -82,22 +83,37 @@ class Tally:
         self.case = payments.case[sample]
         self.group_starts = np.append(0, np.cumsum(np.bincount(group[sample])))
 
+    @cached_property
+    def _places(self) -> tuple[Ints, Ints, int]:
+        """Of each leg's window, in a table by pair and step; and that table's size."""
+        payments = self.payments
+        (first, last), steps = payments.window_in_steps, payments.block.dates.count // payments.step
+        row = self.pair * (steps + 1)
+        return row + first, row + last, len(self.case) * (steps + 1)
+
     def _in_force(self, sums: Floats) -> Floats:
-        """By pair and date: the sums of the legs that are open."""
-        (first, last), dates = self.payments.window, self.payments.block.dates.count + 1
-        size, row = len(self.case) * dates, self.pair * dates
-        changes = np.bincount(row + first, sums, size) - np.bincount(row + last, sums, size)
-        in_force = changes.reshape(-1, dates)[:, :-1].cumsum(axis=1)
+        """By pair and step: the sums of the legs that are open."""
+        opens, closes, size = self._places
+        changes = np.bincount(opens, sums, size) - np.bincount(closes, sums, size)
+        in_force = changes.reshape(len(self.case), -1)[:, :-1].cumsum(axis=1)
         # Sums that have all ended leave rounding behind, which is not a payment.
         in_force[np.abs(in_force) < 1e-13 * np.abs(sums).max()] = 0
         return in_force
 
+    @cached_property
+    def _benefits_in_force(self) -> Floats:
+        return self._in_force(self._sums_as_given)
+
     def _by_group(self, expected: Floats, sums: Floats) -> Floats:
-        if self.payments.shares_running_sums:
-            expected = self._in_force(sums) * expected[self.case]
-            return self._added_up(np.ones(len(self.case)), np.arange(len(self.case)), expected)
-        due = self.payments.when_due(expected)
-        return self._added_up(total_by(self.pair, sums), self.case, due)
+        if not self.payments.shares_running_sums:
+            due = self.payments.when_due(expected)
+            return self._added_up(total_by(self.pair, sums), self.case, due)
+        # Only premiums differ from model to model.
+        in_force = self._benefits_in_force if sums is self._sums_as_given else self._in_force(sums)
+        pairs, paid = len(self.case), expected[self.case]
+        by_step = paid.reshape(pairs, -1, self.payments.step)
+        by_step *= in_force[:, :, None]
+        return self._added_up(np.ones(pairs), np.arange(pairs), by_step.reshape(pairs, -1))
 
     def _added_up(self, weights: Floats, rows: Ints, expected: Floats) -> Floats:
         """For each group, Σ weight × row of `expected`."""
@@ -109,7 +125,7 @@ class Tally:
         charged, legs = self.cash.charged[name], self.payments.legs
         role, is_premium = self.role[self.first_leg], self.role == PREMIUM
         if not is_premium.any():
-            yield role, np.broadcast_to(legs.sums, len(legs))
+            yield role, self._sums_as_given
             return
         yield role, legs.sums * np.where(is_premium, charged.premium[legs.policy], 1)
         if (collection := charged.collection[legs.policy] * is_premium).any():

@@ -57,4 +57,4 @@ class Columns:
         if values.dtype.is_float():
             return self.column(name, -1)
         numbers = values if values.dtype.is_integer() else values.rank("dense")
-        return numbers.cast(pl.Int64).fill_null(-1).to_numpy()
+        return (numbers.cast(pl.Int64).fill_null(-1) if numbers.has_nulls() else numbers).to_numpy()

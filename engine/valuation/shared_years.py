@@ -11,7 +11,16 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 import pyarrow as pa
-from jointlife.engine.arrays import Bools, Floats, Ints, distinct, groups, largest, shared
+from jointlife.engine.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    distinct,
+    groups,
+    largest,
+    running_sums,
+    shared,
+)
 from jointlife.engine.basis import ValuationBasis
 from jointlife.engine.model_points import ModelPoints
 from jointlife.engine.models.base import LIVES, Model
@@ -113,6 +122,19 @@ class SharedYears:
             }
         ).with_columns(once_started=False)
 
+    @cached_property
+    def _last_years(self) -> list[Ints]:
+        """By variant and lives at issue: the duration at which their last leg closes."""
+        (issue, lives_of), last = self.valuation.issue, self.valuation.last_duration
+        return [
+            largest(
+                lives_of[legs.policy],
+                np.where(legs.closes < FOR_LIFE, legs.closes, last[legs.policy]),
+                len(issue),
+            )
+            for _, legs in self._variants
+        ]
+
     def _unit_values(
         self, model: Model, stream: Stream, like: Legs, points: ModelPoints, year: Ints, years: Ints
     ) -> pl.DataFrame:
@@ -124,13 +146,10 @@ class SharedYears:
         frames = [pl.DataFrame(schema={"start_no": pl.Int64, "cumulative": pl.List(pl.Float64)})]
         for payments in payment_blocks(model, stream, points, legs, self.valuation.interest, True):
             dates, needed = payments.block.dates, years[payments.rows]
-            values = probabilities(model, payments)[0] * payments.worth
-            running = np.zeros((len(values), dates.years + 1))
-            np.cumsum(
-                values.reshape(len(values), dates.years, -1).sum(axis=2), axis=1, out=running[:, 1:]
-            )
-            row, length = np.nonzero(np.arange(needed.max() + 1) <= needed[:, None])
-            flat = running[payments.case[row], np.minimum(length, dates.years)]
+            running = running_sums(probabilities(model, payments)[0], payments.worth, dates.a_year)
+            lengths = np.arange(needed.max() + 1)
+            flat = running[payments.case].take(lengths, axis=1, mode="clip")
+            flat = flat[lengths <= needed[:, None]]
             lists = pa.LargeListArray.from_arrays(np.append(0, np.cumsum(needed + 1)), flat)
             frames.append(pl.DataFrame({"start_no": payments.rows, "cumulative": pl.Series(lists)}))
         return pl.concat(frames)
@@ -157,9 +176,7 @@ class SharedYears:
         sample, start = distinct(point, year * dated)
         starts, units = mixture.points[point[sample]], []
         for number, (stream, legs) in enumerate(self._variants):
-            closes = np.where(legs.closes < FOR_LIFE, legs.closes, last[legs.policy])
-            needed = largest(lives_of[legs.policy], closes, len(issue))[lives] - year
-            years = largest(start, needed, len(sample))
+            years = largest(start, self._last_years[number][lives] - year, len(sample))
             values = self._unit_values(model, stream, legs, starts, year[sample] * dated, years)
             units.append(values.with_columns(stream_no=pl.lit(number, pl.Int64)))
         states = pl.DataFrame(

@@ -136,8 +136,9 @@ class Valuation:
             points = (self.today if today else self.issue)[0]
             for stream, legs in self.legs_at(today, among).items():
                 found = present_values(models, stream, points, legs, self.interest, cash)
+                place = legs.role * size + legs.policy
                 for name, value in found.items():
-                    np.add.at(totals[name], legs.role * size + legs.policy, value)
+                    np.add.at(totals[name], place, value)
         return {name: Values(*total.reshape(-1, size)) for name, total in totals.items()}
 
     def _priced(self, name: str, issue: Values) -> Premiums:

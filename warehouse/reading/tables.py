@@ -78,7 +78,7 @@ def _columnar(data: bytes, line: int, header: Header, delimiter: str) -> pl.Data
         frame = pl.read_csv(data, has_header=False, separator=delimiter, schema=schema)
     except pl.exceptions.PolarsError:
         return None
-    if frame.height != data.count(b"\n"):
+    if frame.height != text.count(data, "\n"):
         return None
     frame = frame.with_columns(line=pl.int_range(line, line + frame.height, dtype=pl.Int64))
     # Polars fills a short row with blanks, so delimiters are counted to find one.
@@ -88,7 +88,7 @@ def _columnar(data: bytes, line: int, header: Header, delimiter: str) -> pl.Data
         if b'"' in data:
             inside = pl.exclude("line").str.count_matches(delimiter, literal=True).sum()
             expected += frame.select(inside).sum_horizontal().item()
-        if data.count(delimiter.encode()) != expected:
+        if text.count(data, delimiter) != expected:
             return None
     if frame["0"].has_nulls() or (frame["0"].str.strip_chars() == "").any():
         frame = frame.filter(pl.any_horizontal(pl.exclude("line").str.strip_chars() != ""))
@@ -126,7 +126,7 @@ def _from_text(file: File, source: Source, names: Names, findings: Findings) -> 
         parts = []
         if data and (frame := _columnar(data, line, header, delimiter)) is not None:
             parts.append(frame)
-            data, line = b"", line + data.count(b"\n")
+            data, line = b"", line + text.count(data, "\n")
         rows = filled(text.rows(file.name, (data + tail).decode(), line, delimiter))
         if following is None:
             rows = rows[: len(rows) - count_notes(file.name, rows, header.width, findings)]

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse import limits
 from jointlife.warehouse.errors import InputError
@@ -101,6 +102,13 @@ def _text(data: bytes, line: int, unterminated: bool = False) -> Text:
     return Text(data, line, False, unterminated)
 
 
+def count(data: bytes, character: str) -> int:
+    """Several times as fast as `bytes.count`, where the character is frequent."""
+    if not character.isascii():
+        return data.count(character.encode())
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))
+
+
 def _last_break(data: bytes) -> int:
     """Just after the last line break that is outside quotes."""
     end = data.rfind(b"\n")
@@ -123,7 +131,7 @@ def blocks(file: File, source: Source, largest: float = float("inf")) -> Iterato
             )
         if end:
             yield _text(held[:end], line)
-        held, line = held[end:] + piece, line + held.count(b"\n", 0, end)
+        held, line = held[end:] + piece, line + count(held[:end], "\n")
     held = held.rstrip(b"\x1a")  # the end-of-file mark of old Windows tools
     if line == 1 and not held.strip():
         raise InputError(f"{file.name} is empty; it needs a header and at least one row")
