@@ -14,6 +14,8 @@ Bools = NDArray[np.bool_]
 
 # Numbers within 1 / _TICKS are alike. Twelfths are whole numbers of ticks.
 _TICKS = 1.2e8
+# A table of every possible key is worth making while it has at most this many places a row.
+_DENSE = 32
 
 
 @cache
@@ -64,6 +66,19 @@ def _as_integers(column: NDArray[Any]) -> Ints:
     return np.rint(column * _TICKS).astype(np.int64)
 
 
+def _ranks(key: Ints, span: int) -> tuple[Ints, int]:
+    """Each key's place among the different ones, and how many those are. Keys are below `span`."""
+    if span > _DENSE * len(key):
+        present, ranks = np.unique(key, return_inverse=True)
+        return ranks, len(present)
+    # Ages and terms span little, so a direct table beats sorting.
+    seen = np.zeros(span, np.bool_)
+    seen[key] = True
+    present, numbers = np.flatnonzero(seen), np.empty(span, np.int64)
+    numbers[present] = np.arange(len(present))
+    return numbers.take(key), len(present)
+
+
 def distinct(*columns: NDArray[Any]) -> tuple[Ints, Ints]:
     """One row index for each distinct combination, and each row's combination number.
 
@@ -76,9 +91,8 @@ def distinct(*columns: NDArray[Any]) -> tuple[Ints, Ints]:
     for column in (_as_integers(c) for c in columns if c.ndim and c.min() < c.max()):
         low = int(column.min())
         width = int(column.max()) - low + 1
-        if span * width >= 2**62:
-            key = np.unique(key, return_inverse=True)[1]
-            span = int(key.max()) + 1
+        if span * width >= 2**62 or 1 < span <= _DENSE * rows < span * width:
+            key, span = _ranks(key, span)
         if span * width >= 2**62:
             column = np.unique(column, return_inverse=True)[1]
             low, width = 0, int(column.max()) + 1
@@ -86,16 +100,8 @@ def distinct(*columns: NDArray[Any]) -> tuple[Ints, Ints]:
         key += column
         key -= low
         span *= width
-    if span > 32 * rows + 1024:
-        code = np.unique(key, return_inverse=True)[1]
-    else:
-        # Ages and terms span little, so a direct table beats sorting.
-        seen = np.zeros(span, np.bool_)
-        seen[key] = True
-        present, numbers = np.flatnonzero(seen), np.empty(span, np.int64)
-        numbers[present] = np.arange(len(present))
-        code = numbers.take(key)
-    sample = np.empty(int(code.max()) + 1, np.int64)
+    code, count = _ranks(key, span)
+    sample = np.empty(count, np.int64)
     sample[code] = np.arange(rows)
     return sample, code
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 
 import polars as pl
 from jointlife.engine.policies import TIMES
@@ -16,6 +17,19 @@ DATES = (
 )
 # Policies that share nothing gain nothing from large batches, and several keep every core at work.
 _FEWEST, _MOST, _PARTS = 4_000, 50_000, 8
+_READ_TOGETHER = 4
+
+
+def _runs(counts: pl.DataFrame, size: int) -> Iterator[pl.DataFrame]:
+    """Runs of rows that count at most `size` policies. A larger row stands alone."""
+    first, held = 0, 0
+    for row, policies in enumerate(counts["policies"]):
+        if held and held + policies > size:
+            yield counts[first:row]
+            first, held = row, 0
+        held += policies
+    if held:
+        yield counts[first:]
 
 
 @dataclass(frozen=True)
@@ -61,47 +75,43 @@ class Batches:
         )
         return [f"policy_no BETWEEN {first} AND {last}" for first, last in ends.iter_rows()]
 
-    def _by_age_gap(self) -> list[str]:
-        """Couples with one age gap pass through the same pairs of ages, whenever they were issued.
-
-        A batch is a run of gaps, or a slice of one that is too large.
-        """
-        coupled = "age_y" in self.store.columns("policy_rows")
-        gaps = "coalesce(age_x - age_y, 200)" if coupled else "(age_x * 0)"
-        counts = self.store.query(
-            f"SELECT {gaps}, count(*), min(policy_no), max(policy_no) {self._chosen} "
-            "GROUP BY 1 ORDER BY 1"
-        )
-        conditions: list[str] = []
-        lowest, held = 0, 0
-        for gap, count, first, last in counts.iter_rows():
-            if count > self.size:
-                width = -((first - last - 1) // -(-count // self.size))
-                conditions += [
-                    f"{gaps} = {gap} AND policy_no BETWEEN {start} AND {start + width - 1}"
-                    for start in range(first, last + 1, width)
-                ]
-                held = 0
-                continue
-            if 0 < held <= self.size - count:
-                conditions.pop()
-            else:
-                lowest, held = gap, 0
-            conditions.append(f"{gaps} BETWEEN {lowest} AND {gap}")
-            held += count
-        return conditions
-
-    def __iter__(self) -> Iterator[pl.DataFrame]:
+    def _read(self, condition: str) -> pl.DataFrame:
         skipped = _UNUSED if self.with_dates else _UNUSED + DATES
         names = [name for name in self.store.columns("policy_rows") if name not in skipped]
+        return self.store.with_enums(
+            f"SELECT {', '.join(map(identifier, names))} {self._chosen} AND {condition}"
+        )
+
+    def _by_age_gap(self) -> Iterator[pl.DataFrame]:
+        """Couples with one age gap pass through the same pairs of ages, whenever they were issued.
+
+        A batch is a run of gaps, or a slice of one that is too large. Each reading goes through the
+        whole table, so it fetches several batches.
+        """
+        coupled, at_once = "age_y" in self.store.columns("policy_rows"), _READ_TOGETHER * self.size
+        gaps = "coalesce(age_x - age_y, 200)" if coupled else "(age_x * 0)"
+        counts = self.store.query(
+            f"""SELECT {gaps} AS gap, count(*) AS policies,
+                       min(policy_no) AS first, max(policy_no) AS last
+                {self._chosen} GROUP BY 1 ORDER BY 1"""
+        )
+        for run in _runs(counts, at_once):
+            first, last = min(run["first"]), max(run["last"])
+            width = ceil((last - first + 1) / ceil(sum(run["policies"]) / at_once))
+            for start in range(first, last + 1, width):
+                policies = self._read(
+                    f"{gaps} BETWEEN {run['gap'][0]} AND {run['gap'][-1]} "
+                    f"AND policy_no BETWEEN {start} AND {start + width - 1}"
+                )
+                gap = policies.select(pl.sql_expr(gaps)).to_series()
+                for part in _runs(run, self.size):
+                    batch = policies.filter(gap.is_between(part["gap"][0], part["gap"][-1]))
+                    if batch.height:
+                        yield from batch.iter_slices(
+                            ceil(batch.height / ceil(batch.height / self.size))
+                        )
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
         apart = self.apart or self.store.has_exact_ages
-        for condition in self._in_order() if apart else self._by_age_gap():
-            batch = self.store.query(
-                f"SELECT {', '.join(map(identifier, names))} {self._chosen} AND {condition}"
-            ).rechunk()
-            labels = (column for column in batch if column.dtype == pl.Categorical)
-            enums = [
-                c.cast(pl.Enum(c.unique().drop_nulls().cast(pl.String).sort())) for c in labels
-            ]
-            if batch.height:
-                yield batch.with_columns(enums)
+        batches = map(self._read, self._in_order()) if apart else self._by_age_gap()
+        return (batch.rechunk() for batch in batches if batch.height)

@@ -242,6 +242,21 @@ class Store:
     def query(self, sql: str, parameters: Sequence[Any] = ()) -> pl.DataFrame:
         return self.connection.sql(sql, params=list(parameters)).pl()
 
+    def with_enums(self, sql: str) -> pl.DataFrame:
+        """A query whose enums stay enums. Fetching their numbers is quicker than their labels."""
+        rows = self.connection.sql(sql)
+        enums = {
+            name: pl.Enum(dict(kind.children)["values"])
+            for name, kind in zip(rows.columns, rows.types, strict=True)
+            if kind.id == "enum"
+        }
+        listed = (
+            f"enum_code({identifier(n)})" if n in enums else identifier(n) for n in rows.columns
+        )
+        frame = rows.select(", ".join(listed)).pl()
+        frame.columns = rows.columns
+        return frame.with_columns(frame[name].cat.to(kind) for name, kind in enums.items())
+
     def read(self, table: str) -> pl.DataFrame:
         return self.query(f"SELECT * FROM {table}")
 
