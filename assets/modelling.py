@@ -15,6 +15,7 @@ from jointlife.warehouse import calibration, checks
 from jointlife.warehouse.inputs.product_checks import check_products
 from jointlife.warehouse.results import group_names
 from jointlife.warehouse.settings import Settings
+from jointlife.warehouse.store import Store
 
 
 @step(
@@ -100,11 +101,11 @@ def experience(lifetimes: pl.DataFrame, settings: Settings, basis: ValuationBasi
 
 
 @step("pricing", after=("life_tables",), writes=("premium_rates",), doing="building rate tables")
-def premium_rates(basis: ValuationBasis, spread: Mapper) -> Outcome:
+def premium_rates(basis: ValuationBasis, spread: Mapper, store: Store) -> Outcome:
     """Net premiums for a sum of 1, over all adult ages."""
-    parts = list(spread(partial(rate_tables.rate_table, basis), rate_tables.parts(basis)))
-    # DuckDB takes one large frame twice as fast as its parts.
-    return Outcome(tables={"premium_rates": pl.concat(parts, how="diagonal")} if parts else {})
+    for part in spread(partial(rate_tables.rate_table, basis), rate_tables.parts(basis)):
+        store.append("premium_rates", part.rechunk())
+    return Outcome()
 
 
 @step(

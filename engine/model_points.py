@@ -69,6 +69,8 @@ class Block:
     points: ModelPoints
     dates: Dates
     share: Floats | None = None  # by point: the factor on a stream's shared states
+    is_kept: bool = False  # for further streams, with every model's working
+    _by_model: dict[Hashable, dict[Hashable, Any]] = field(default_factory=dict)
     _common: dict[Hashable, Any] = field(default_factory=dict)
     _own: dict[Hashable, Any] = field(default_factory=dict)
 
@@ -106,10 +108,10 @@ class Block:
         return self._own[key]
 
     def for_model(self, model: Hashable) -> "Block":
-        """With that model's working on these dates, if it was the last to ask."""
-        if self._common.get("last", (None,))[0] != (model, self.dates):
-            self._common["last"] = (model, self.dates), {}
-        return replace(self, _own=self._common["last"][1])
+        """With that model's working on these dates, if it is kept or was the last to be done."""
+        if (model, self.dates) not in self._by_model and not self.is_kept:
+            self._by_model.clear()
+        return replace(self, _own=self._by_model.setdefault((model, self.dates), {}))
 
     def anew(self, dates: Dates | None = None) -> "Block":
         """For another model, or for other dates in the same years."""

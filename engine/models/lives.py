@@ -160,7 +160,7 @@ class Lives(Model):
 
     def living(self, points: ModelPoints) -> Bools:
         """By point and life. A single life is x, unless it is a dependant in `only_y`."""
-        living = self.alive[points.state]
+        living = self.alive.take(points.state, axis=0)
         living[points.single & (points.state == BOTH), 1] = False
         return living
 

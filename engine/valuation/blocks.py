@@ -4,7 +4,7 @@ Legs that are alike in all but their sums and their whole years of opening and c
 *case*, and share a projection. Running sums along its dates then serve each leg's own years.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -29,7 +29,7 @@ from jointlife.engine.valuation.legs import Legs
 
 # Points times dates. A larger block leaves the cache, and a smaller one spends its time in Python.
 _CELLS = 400_000
-_FEW_TIMINGS = 8
+_FEW_TIMINGS, _MOST_KEPT = 8, 4
 
 
 def _amount_terms(stream: Stream, legs: Legs) -> list[Floats]:
@@ -131,11 +131,15 @@ class PaymentBlock:
         """By case: the values on the dates of its own leg, unless running sums pick those out."""
         return values if self._covers_all or self.shares_running_sums else values * self._is_due
 
-    @cached_property
-    def worth(self) -> Floats:
+    @property
+    def worth_if_due(self) -> Floats:
         """By case and date: the amount times the discount factor."""
         worth = self.amounts * self.discount
-        return self.when_due(worth if len(worth) == 1 else worth[self.timing])
+        return worth if len(worth) == 1 else worth[self.timing]
+
+    @cached_property
+    def worth(self) -> Floats:
+        return self.when_due(self.worth_if_due)
 
     def present_values(self, expected: Floats) -> Floats:
         """For each leg: its sum × Σ amount × discount factor × probability, over its dates."""
@@ -217,6 +221,23 @@ def years_to_run(model: Model, stream: Stream, points: ModelPoints, legs: Legs) 
     return (years * can_pay[points.state][legs.point]).clip(0).astype(np.int64)
 
 
+class KeptBlocks:
+    """A few blocks of one set of model points, for other streams that have the same dates.
+
+    In a rate table, nearly every product then reads the same projection.
+    """
+
+    def __init__(self) -> None:
+        self._blocks: dict[Hashable, Block] = {}
+
+    def like(self, block: Block, point: Ints) -> Block:
+        dates = block.dates
+        key = (dates.years, *(array.tobytes() for array in (point, dates.patterns, dates.pattern)))
+        if key not in self._blocks and len(self._blocks) < _MOST_KEPT:
+            self._blocks[key] = replace(block, is_kept=True)
+        return replace(self._blocks.get(key, block), share=block.share)
+
+
 def payment_blocks(
     model: Model,
     stream: Stream,
@@ -224,6 +245,7 @@ def payment_blocks(
     legs: Legs,
     interest: Interest,
     apart: bool = False,
+    kept: KeptBlocks | None = None,
 ) -> Iterator[PaymentBlock]:
     """Blocks for the legs that can still pay. With `apart`, each leg is its own case."""
     years = years_to_run(model, stream, points, legs)
@@ -244,4 +266,6 @@ def payment_blocks(
     for cases, rows in zip(blocks, groups(block_of[case]), strict=True):
         own, lives = terms[cases], points[terms.point[cases]]
         block = Block(lives, _dates(model, stream, lives, own, int(years[cases[0]])), own.share)
+        if kept and len(blocks) == 1:
+            block = kept.like(block, own.point)
         yield PaymentBlock(stream, interest, block, own, legs[rows], live[rows], place[case[rows]])

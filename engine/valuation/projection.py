@@ -17,7 +17,7 @@ from jointlife.engine.models.base import Model
 from jointlife.engine.models.own_margins import OwnMargins
 from jointlife.engine.streams import Stream
 from jointlife.engine.valuation import guarantees
-from jointlife.engine.valuation.blocks import PaymentBlock, payment_blocks
+from jointlife.engine.valuation.blocks import KeptBlocks, PaymentBlock, payment_blocks
 from jointlife.engine.valuation.cash_flows import CashFlows
 from jointlife.engine.valuation.exits import OnSurrender, with_exits
 from jointlife.engine.valuation.legs import Legs
@@ -50,13 +50,15 @@ def present_values(
     legs: Legs,
     interest: Interest,
     cash: CashFlows | None = None,
+    kept: KeptBlocks | None = None,
 ) -> dict[str, Floats]:
     """Each leg's value under each of some models that have the same states.
 
     A model's `OwnMargins` come straight after it, and have no cash flows.
     """
     values: dict[str, Floats] = {name: np.zeros(len(legs)) for name in models}
-    for payments in payment_blocks(next(iter(models.values())), stream, points, legs, interest):
+    first = next(iter(models.values()))
+    for payments in payment_blocks(first, stream, points, legs, interest, kept=kept):
         tally = cash.tally(payments) if cash else None
         for name, model in models.items():
             if not isinstance(model, OwnMargins):

@@ -146,7 +146,8 @@ class SharedYears:
         frames = [pl.DataFrame(schema={"start_no": pl.Int64, "cumulative": pl.List(pl.Float64)})]
         for payments in payment_blocks(model, stream, points, legs, self.valuation.interest, True):
             dates, needed = payments.block.dates, years[payments.rows]
-            running = running_sums(probabilities(model, payments)[0], payments.worth, dates.a_year)
+            expected = probabilities(model, payments)[0]
+            running = running_sums(expected, payments.worth_if_due, dates.a_year)
             lengths = np.arange(needed.max() + 1)
             flat = running[payments.case].take(lengths, axis=1, mode="clip")
             flat = flat[lengths <= needed[:, None]]

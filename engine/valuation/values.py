@@ -14,6 +14,7 @@ from jointlife.engine.models.lives import Lives
 from jointlife.engine.models.own_margins import OwnMargins
 from jointlife.engine.schedule import INSTANT, whole_years
 from jointlife.engine.streams import Stream
+from jointlife.engine.valuation.blocks import KeptBlocks
 from jointlife.engine.valuation.book import Book
 from jointlife.engine.valuation.cash_flows import CashFlows, Charged
 from jointlife.engine.valuation.contracts import legs_of
@@ -133,9 +134,9 @@ class Valuation:
                 models[name + _APART] = OwnMargins(model)
         totals = {name: np.zeros(len(ROLES) * size) for name in models}
         if names and (among is None or among.any()):
-            points = (self.today if today else self.issue)[0]
+            points, kept = (self.today if today else self.issue)[0], KeptBlocks()
             for stream, legs in self.legs_at(today, among).items():
-                found = present_values(models, stream, points, legs, self.interest, cash)
+                found = present_values(models, stream, points, legs, self.interest, cash, kept)
                 place = legs.role * size + legs.policy
                 for name, value in found.items():
                     np.add.at(totals[name], place, value)
