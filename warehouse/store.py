@@ -18,6 +18,12 @@ from jointlife.warehouse.stopping import scratch
 
 # Nothing here needs an extension that DuckDB would download.
 _OFFLINE = {"autoinstall_known_extensions": "false"}
+_WRITING = {
+    "storage_compatibility_version": "v1.0.0",
+    "memory_limit": "1GB",
+    # Merging each batch's last rows with the next one's would write them all a second time.
+    "max_vacuum_tasks": "0",
+}
 _ROWS_AT_ONCE = 100_000
 
 # Whole numbers, unless the basis takes exact ages.
@@ -76,10 +82,9 @@ class Store:
     def for_writing(cls, path: Path) -> Self:
         """Open a run's own file, creating its empty tables if it is new."""
         is_new = not path.exists()
-        settings = {"storage_compatibility_version": "v1.0.0", "memory_limit": "1GB"}
         with ExitStack() as stack:
             file = stack.enter_context(_writable(path))
-            store = cls(duckdb.connect(file, config={**_OFFLINE, **settings}))
+            store = cls(duckdb.connect(file, config={**_OFFLINE, **_WRITING}))
             store._on_close = stack.pop_all()
         if is_new:
             with store.transaction():
