@@ -19,7 +19,7 @@ _DENSE = 32
 
 
 @cache
-def _field_names(kind: Any) -> list[str]:
+def _field_names(kind: type) -> list[str]:
     return [field.name for field in fields(kind)]
 
 
@@ -28,10 +28,12 @@ class Rows:
     """A table whose fields are arrays. The first has every row; another may be one shared value."""
 
     def __len__(self) -> int:
-        return len(getattr(self, _field_names(type(self))[0]))
+        kind: type = type(self)
+        return len(getattr(self, _field_names(kind)[0]))
 
     def _columns(self) -> list[Any]:
-        return [getattr(self, name) for name in _field_names(type(self))]
+        kind: type = type(self)
+        return [getattr(self, name) for name in _field_names(kind)]
 
     def __getitem__(self, rows: Ints | Bools) -> Self:
         if rows.dtype == np.bool_ and rows.all():
@@ -85,7 +87,8 @@ def distinct(*columns: NDArray[Any]) -> tuple[Ints, Ints]:
     Combinations are numbered in sorted order, the first column leading.
     """
     rows = max(len(column) if column.ndim else 0 for column in columns)
-    key, span = np.zeros(rows, np.int64), 1
+    key: Ints = np.zeros(rows, np.int64)
+    span = 1
     if rows == 0:
         return key, key
     for column in (_as_integers(c) for c in columns if c.ndim and c.min() < c.max()):

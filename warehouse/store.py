@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import duckdb
 import polars as pl
@@ -251,7 +251,7 @@ class Store:
         """A query whose enums stay enums. Fetching their numbers is quicker than their labels."""
         rows = self.connection.sql(sql)
         enums = {
-            name: pl.Enum(dict(kind.children)["values"])
+            name: pl.Enum(cast(list[str], dict(kind.children)["values"]))
             for name, kind in zip(rows.columns, rows.types, strict=True)
             if kind.id == "enum"
         }
