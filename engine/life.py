@@ -14,6 +14,7 @@ import numpy as np
 from jointlife.engine.arrays import Floats, Ints
 from jointlife.engine.mortality import AGES, CLOSING_FORCE, Mortality, force_of
 from jointlife.engine.schedule import Dates, part_year, whole_years
+from numpy.lib.stride_tricks import sliding_window_view
 
 _ROUNDING = 1e-13  # of an age, which must not leave anybody alive at the table's end
 
@@ -66,18 +67,36 @@ class Life:
         terms[:, 0], terms[:, 1], terms[:, 2] = at_birthday[:, :-1], rate[:, :-1], rate[:, 1:]
         return terms.transpose(0, 2, 1) @ times
 
+    def _by_step_of_age(self, at_first: Floats, steps: int) -> Floats:
+        """Under a constant force, every step in a year of age is survived with one probability."""
+        alive, p = np.empty((steps, *at_first.shape)), np.exp(-self._force / steps)
+        alive[0] = at_first * (self.ages <= self.last_age)
+        for step in range(1, steps):
+            np.multiply(alive[step - 1], p, out=alive[step])
+        return alive.transpose(1, 2, 0).reshape(len(p), -1)
+
+    def _in_even_steps(self, log_lx: Floats, dates: Dates) -> Floats:
+        """Survival with no exponential for each date, which on many processors is half the work."""
+        steps, lives = dates.a_year, len(log_lx)
+        passed, part = np.divmod((self.past_birthday + dates.offsets[:, :1]) * steps, 1)
+        by_age = self._by_step_of_age(np.exp(log_lx - self._force * (part / steps)), steps)
+        from_each_step = sliding_window_view(by_age, dates.count, axis=1)
+        alive = from_each_step[np.arange(lives), passed[:, 0].astype(np.int64)]
+        return alive.reshape(lives, dates.years, steps)
+
     def survival(self, dates: Dates) -> Floats:
         """The probability of living from now to each date."""
-        log_lx = self._hazard_now - self._hazard
+        log_lx, closing = self._hazard_now - self._hazard, (self.last_age - self.age)[:, 0]
         if self.uniform:
-            lx = np.exp(log_lx)
+            lx = np.exp(log_lx) * (self.ages <= self.last_age)
             alive = self._accrued(lx, lx * np.expm1(-self._force), dates)
+        elif dates.a_year >= 4 and dates.are_even:
+            alive = self._in_even_steps(log_lx, dates)
         else:
             alive = self._accrued(log_lx, -self._force, dates)
             np.exp(alive, out=alive)
+            alive[np.arange(dates.years) > closing[:, None]] = 0
         # No finite force gives q = 1, so deaths in the closing year are uniform.
-        closing = (self.last_age - self.age)[:, 0]
-        alive[np.arange(dates.years) > closing[:, None]] = 0
         for year in (closing - 1, closing):
             rows = np.flatnonzero((year >= 0) & (year < dates.years))
             left = self.years_left[rows] - year[rows, None] - dates.offsets[rows] - _ROUNDING

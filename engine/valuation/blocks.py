@@ -29,6 +29,7 @@ from jointlife.engine.valuation.legs import Legs
 
 # Points times dates. A larger block leaves the cache, and a smaller one spends its time in Python.
 _CELLS = 400_000
+_LIGHT_CELLS = 1_200_000  # for work of a few passes, where threads would queue for Python
 _FEW_TIMINGS, _MOST_KEPT = 8, 4
 
 
@@ -246,6 +247,7 @@ def payment_blocks(
     interest: Interest,
     apart: bool = False,
     kept: KeptBlocks | None = None,
+    light: bool = False,
 ) -> Iterator[PaymentBlock]:
     """Blocks for the legs that can still pay. With `apart`, each leg is its own case."""
     years = years_to_run(model, stream, points, legs)
@@ -258,7 +260,7 @@ def payment_blocks(
     blocks = [
         kind[part]
         for kind in groups(points.kind[terms.point])
-        for part in chunks(years[kind] * a_year, _CELLS)
+        for part in chunks(years[kind] * a_year, _LIGHT_CELLS if light else _CELLS)
     ]
     block_of, place = np.empty((2, len(sample)), np.int64)
     for number, cases in enumerate(blocks):

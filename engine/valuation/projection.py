@@ -14,6 +14,7 @@ from jointlife.engine.arrays import Floats
 from jointlife.engine.interest import Interest
 from jointlife.engine.model_points import ModelPoints
 from jointlife.engine.models.base import Model
+from jointlife.engine.models.joint_survival import Independent
 from jointlife.engine.models.own_margins import OwnMargins
 from jointlife.engine.streams import Stream
 from jointlife.engine.valuation import guarantees
@@ -58,7 +59,8 @@ def present_values(
     """
     values: dict[str, Floats] = {name: np.zeros(len(legs)) for name in models}
     first = next(iter(models.values()))
-    for payments in payment_blocks(first, stream, points, legs, interest, kept=kept):
+    light = not cash and all(isinstance(model, Independent) for model in models.values())
+    for payments in payment_blocks(first, stream, points, legs, interest, kept=kept, light=light):
         tally = cash.tally(payments) if cash else None
         for name, model in models.items():
             if not isinstance(model, OwnMargins):

@@ -10,10 +10,12 @@ import pytest
 from jointlife.engine.arrays import previous
 from jointlife.engine.dates import years_between
 from jointlife.engine.interest import Interest
+from jointlife.engine.life import Life
 from jointlife.engine.models.lives import BOTH, ONLY_X, Couple
 from jointlife.engine.mortality import Mortality
 from jointlife.engine.products import BUILT_IN
 from jointlife.engine.rates import unit_premiums
+from jointlife.engine.schedule import Schedule
 from scipy import integrate
 
 import jointlife
@@ -30,6 +32,21 @@ def integral(function, end, *ages):
     """In pieces between the birthdays, where the force jumps."""
     cuts = sorted({0, end, *(t for age in ages for t in np.arange(-age % 1, end))})
     return sum(integrate.quad(function, a, b)[0] for a, b in pairwise(cuts))
+
+
+@pytest.mark.parametrize("timing", ["advance", "arrears"])
+@pytest.mark.parametrize("frequency", [1, 2, 4, 12])
+def test_survival_to_payment_dates_is_that_between_the_two_ages(timing, frequency):
+    rng, mortality = np.random.default_rng(frequency), Mortality(TABLE)
+    age = np.append(rng.uniform(50, 100.9, 40), [65, 70 + 1 / 12, 80 - 1e-6, 100])
+    anchor = np.append(rng.uniform(0, 1, 20), np.zeros(24))
+    curve, multiplier = np.arange(44) % 2, rng.uniform(0.7, 1.3, 44)
+    dates = Schedule(timing, frequency).dates(anchor, 55)
+    for own in (dates, Schedule(timing, frequency).dates(anchor, 55, [0 * anchor]).halved()):
+        times = own.each(own.patterns)[own.pattern]
+        later, now = (mortality.survival(curve, age[:, None] + t, multiplier) for t in (times, 0))
+        found = Life(mortality, curve, multiplier, age, own.years).survival(own)
+        np.testing.assert_allclose(found, later / now, rtol=1e-10, atol=1e-11)
 
 
 def test_the_time_between_dates_is_whole_months_and_the_share_of_the_next():

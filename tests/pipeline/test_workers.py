@@ -6,11 +6,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import duckdb
+import numpy as np
+import polars as pl
 import pytest
 from jointlife.engine.errors import ModelError
 from jointlife.pipelines.workers import two_processes
 from jointlife.warehouse.errors import StorageError
 from jointlife.warehouse.policy_batches import Batches
+from jointlife.warehouse.store import Store
 from polars.testing import assert_frame_equal
 
 from tests.pipeline.test_exact_ages import BASIS, MODELS, PENSIONS
@@ -50,6 +54,23 @@ def test_many_batches_add_up_to_one(project):
     for whole, in_parts in zip(sums(""), sums("batch_size = 1"), strict=True):
         assert whole.height
         assert_frame_equal(whole, in_parts, rel_tol=1e-9, abs_tol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 3, 7, 100])
+def test_batches_by_age_gap_hold_each_policy_once(size):
+    rng = np.random.default_rng(size)
+    gaps = rng.choice([-9, -2, 0, 3, 3, 3, 3, 12], 60).tolist()
+    book = pl.DataFrame({"age_x": rng.integers(40, 80, 60), "gap": gaps}).select(
+        "age_x",
+        age_y=pl.when(pl.col("gap") != 12).then(pl.col("age_x") - pl.col("gap")),
+        policy_no=pl.int_range(60),
+        status=pl.Series(["in_force"] * 59 + ["expired"]),
+    )
+    with duckdb.connect() as connection:
+        connection.from_arrow(book.to_arrow()).create("policy_rows")
+        batches = list(Batches(Store(connection), size))
+    assert sorted(pl.concat(batches)["policy_no"]) == list(range(59))
+    assert max(batch.height for batch in batches) <= size
 
 
 def test_a_workers_error_is_the_runs_and_its_death_is_explained():
