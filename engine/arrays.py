@@ -18,22 +18,20 @@ _TICKS = 1.2e8
 _DENSE = 32
 
 
-@cache
-def _field_names(kind: type) -> list[str]:
-    return [field.name for field in fields(kind)]
-
-
 @dataclass(frozen=True)
 class Rows:
     """A table whose fields are arrays. The first has every row; another may be one shared value."""
 
+    @classmethod
+    @cache
+    def _names(cls) -> list[str]:
+        return [field.name for field in fields(cls)]
+
     def __len__(self) -> int:
-        kind: type = type(self)
-        return len(getattr(self, _field_names(kind)[0]))
+        return len(getattr(self, self._names()[0]))
 
     def _columns(self) -> list[Any]:
-        kind: type = type(self)
-        return [getattr(self, name) for name in _field_names(kind)]
+        return [getattr(self, name) for name in self._names()]
 
     def __getitem__(self, rows: Ints | Bools) -> Self:
         if rows.dtype == np.bool_ and rows.all():

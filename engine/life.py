@@ -70,7 +70,7 @@ class Life:
     def _by_step_of_age(self, at_first: Floats, steps: int) -> Floats:
         """Under a constant force, every step in a year of age is survived with one probability."""
         alive, p = np.empty((steps, *at_first.shape)), np.exp(-self._force / steps)
-        alive[0] = at_first * (self.ages <= self.last_age)
+        alive[0] = at_first
         for step in range(1, steps):
             np.multiply(alive[step - 1], p, out=alive[step])
         return alive.transpose(1, 2, 0).reshape(len(p), -1)
@@ -86,17 +86,18 @@ class Life:
 
     def survival(self, dates: Dates) -> Floats:
         """The probability of living from now to each date."""
-        log_lx, closing = self._hazard_now - self._hazard, (self.last_age - self.age)[:, 0]
+        log_lx = self._hazard_now - self._hazard
         if self.uniform:
-            lx = np.exp(log_lx) * (self.ages <= self.last_age)
+            lx = np.exp(log_lx)
             alive = self._accrued(lx, lx * np.expm1(-self._force), dates)
         elif dates.a_year >= 4 and dates.are_even:
             alive = self._in_even_steps(log_lx, dates)
         else:
             alive = self._accrued(log_lx, -self._force, dates)
             np.exp(alive, out=alive)
-            alive[np.arange(dates.years) > closing[:, None]] = 0
         # No finite force gives q = 1, so deaths in the closing year are uniform.
+        closing = (self.last_age - self.age)[:, 0]
+        alive[np.arange(dates.years) > closing[:, None]] = 0
         for year in (closing - 1, closing):
             rows = np.flatnonzero((year >= 0) & (year < dates.years))
             left = self.years_left[rows] - year[rows, None] - dates.offsets[rows] - _ROUNDING

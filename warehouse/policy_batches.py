@@ -103,13 +103,17 @@ class Batches:
                     f"{gaps} BETWEEN {run['gap'][0]} AND {run['gap'][-1]} "
                     f"AND policy_no BETWEEN {start} AND {start + width - 1}"
                 )
-                gap = policies.select(pl.sql_expr(gaps)).to_series()
-                for part in _runs(run, self.size):
-                    batch = policies.filter(gap.is_between(part["gap"][0], part["gap"][-1]))
-                    if batch.height:
-                        yield from batch.iter_slices(
-                            ceil(batch.height / ceil(batch.height / self.size))
-                        )
+                yield from self._cut(policies, gaps, run)
+
+    def _cut(
+        self, policies: pl.DataFrame, gaps: str, counts: pl.DataFrame
+    ) -> Iterator[pl.DataFrame]:
+        """One reading's batches. A gap with too many policies is cut into equal slices."""
+        gap = policies.select(pl.sql_expr(gaps)).to_series()
+        for run in _runs(counts, self.size):
+            batch = policies.filter(gap.is_between(run["gap"][0], run["gap"][-1]))
+            if slices := ceil(batch.height / self.size):
+                yield from batch.iter_slices(ceil(batch.height / slices))
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         apart = self.apart or self.store.has_exact_ages

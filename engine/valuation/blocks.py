@@ -110,16 +110,19 @@ class PaymentBlock:
         a_year = self.block.dates.a_year
         return a_year if a_year > 1 and not any((end % a_year).any() for end in self.window) else 1
 
-    @cached_property
-    def window_in_steps(self) -> tuple[Ints, Ints]:
-        first, last = self.window
-        return self.window if self.step == 1 else (first // self.step, last // self.step)
+    @property
+    def width(self) -> int:
+        """Of a table with a column before each step, and one after the last."""
+        return self.block.dates.count // self.step + 1
+
+    def places(self, row: Ints) -> list[Ints]:
+        """Where each leg's window opens and closes in its row of such a table, laid flat."""
+        start = row * self.width
+        return [start + end // self.step for end in self.window]
 
     @cached_property
     def _places(self) -> list[Ints]:
-        """Of each leg's window in the running sums, counted row after row."""
-        row = self.case * (self.block.dates.count // self.step + 1)
-        return [row + end for end in self.window_in_steps]
+        return self.places(self.case)
 
     @cached_property
     def _is_due(self) -> Floats:

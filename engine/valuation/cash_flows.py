@@ -84,16 +84,12 @@ class Tally:
         self.group_starts = np.append(0, np.cumsum(np.bincount(group[sample])))
 
     @cached_property
-    def _places(self) -> tuple[Ints, Ints, int]:
-        """Of each leg's window, in a table by pair and step; and that table's size."""
-        payments = self.payments
-        (first, last), steps = payments.window_in_steps, payments.block.dates.count // payments.step
-        row = self.pair * (steps + 1)
-        return row + first, row + last, len(self.case) * (steps + 1)
+    def _places(self) -> list[Ints]:
+        return self.payments.places(self.pair)
 
     def _in_force(self, sums: Floats) -> Floats:
         """By pair and step: the sums of the legs that are open."""
-        opens, closes, size = self._places
+        (opens, closes), size = self._places, len(self.case) * self.payments.width
         changes = np.bincount(opens, sums, size) - np.bincount(closes, sums, size)
         in_force = changes.reshape(len(self.case), -1)[:, :-1].cumsum(axis=1)
         # Sums that have all ended leave rounding behind, which is not a payment.

@@ -69,7 +69,7 @@ def check_widths(name: str, rows: list[Row], header: Header, ends_file: bool) ->
         )
 
 
-def _columnar(data: bytes, line: int, header: Header, delimiter: str) -> pl.DataFrame | None:
+def _columnar(data: bytes, lines: range, header: Header, delimiter: str) -> pl.DataFrame | None:
     """The block by polars, or None unless every line is one full row."""
     if delimiter == " " or f'{delimiter} "'.encode() in data[:100_000]:
         return None
@@ -78,9 +78,9 @@ def _columnar(data: bytes, line: int, header: Header, delimiter: str) -> pl.Data
         frame = pl.read_csv(data, has_header=False, separator=delimiter, schema=schema)
     except pl.exceptions.PolarsError:
         return None
-    if frame.height != text.count(data, "\n"):
+    if frame.height != len(lines):
         return None
-    frame = frame.with_columns(line=pl.int_range(line, line + frame.height, dtype=pl.Int64))
+    frame = frame.with_columns(line=pl.int_range(lines.start, lines.stop, dtype=pl.Int64))
     # Polars fills a short row with blanks, so delimiters are counted to find one.
     if frame[str(header.width - 1)].has_nulls():
         empty = len(re.findall(rb"^\r?\n", data, re.M)) if frame["0"].has_nulls() else 0
@@ -123,10 +123,10 @@ def _from_text(file: File, source: Source, names: Names, findings: Findings) -> 
         following, tail = next(blocks, None), b""
         if following is None:
             data, tail = _split_tail(data)
-        parts = []
-        if data and (frame := _columnar(data, line, header, delimiter)) is not None:
+        parts, lines = [], range(line, line + text.count(data, "\n"))
+        if data and (frame := _columnar(data, lines, header, delimiter)) is not None:
             parts.append(frame)
-            data, line = b"", line + text.count(data, "\n")
+            data, line = b"", lines.stop
         rows = filled(text.rows(file.name, (data + tail).decode(), line, delimiter))
         if following is None:
             rows = rows[: len(rows) - count_notes(file.name, rows, header.width, findings)]

@@ -129,9 +129,9 @@ def blocks(file: File, source: Source, largest: float = float("inf")) -> Iterato
                 f"{file.name}, line {line + held.count(10)}: the line is longer than "
                 f"{limits.LONGEST_LINE:,} bytes; save the file as a table with a row on each line"
             )
-        if end:
-            yield _text(held[:end], line)
-        held, line = held[end:] + piece, line + count(held[:end], "\n")
+        if complete := held[:end]:
+            yield _text(complete, line)
+        held, line = held[end:] + piece, line + count(complete, "\n")
     held = held.rstrip(b"\x1a")  # the end-of-file mark of old Windows tools
     if line == 1 and not held.strip():
         raise InputError(f"{file.name} is empty; it needs a header and at least one row")
