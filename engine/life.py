@@ -8,15 +8,20 @@ at a steady rate in each year of age, such as the hazard, is then a sum of three
 For all years and dates at once, that sum is a matrix product, which NumPy does fastest.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from jointlife.engine.arrays import Floats, Ints
+from jointlife.engine.arrays import Floats, Ints, distinct
 from jointlife.engine.mortality import AGES, CLOSING_FORCE, Mortality, force_of
 from jointlife.engine.schedule import Dates, part_year, whole_years
-from numpy.lib.stride_tricks import sliding_window_view
 
 _ROUNDING = 1e-13  # of an age, which must not leave anybody alive at the table's end
+
+
+def _exp(power: Floats) -> Floats:
+    """In the argument's own memory."""
+    return np.exp(power, out=power)
 
 
 class Life:
@@ -30,14 +35,15 @@ class Life:
         self.age, self.last_age = whole_years(age)[:, None], table.last_age[row, None]
         self.years_left = self.last_age + 1 - self.age - self.past_birthday
         # By year of age from the present one; the hazard is counted from the last birthday.
-        self.ages = self.age + np.arange(years + 1)
-        index = np.minimum(self.ages, AGES - 1) + row[:, None] * AGES
+        few, same = distinct(row, self.age[:, 0])
+        ages = np.minimum(self.age[few] + np.arange(years + 1), self.last_age[few])
+        index, self._closed = ages + row[few, None] * AGES, (ages == self.last_age[few])[same]
         if self._multiplier is None:
-            self._force, hazard = table.force.take(index), table.hazard.take(index)
-            self._hazard = hazard - hazard[:, :1]
+            force, hazard = table.force.take(index), table.hazard.take(index)
+            self._force, self._hazard = force[same], (hazard - hazard[:, :1])[same]
         else:
-            qx = table.qx.take(index) * self._multiplier
-            self._force = force_of(qx) * (self.ages < self.last_age)
+            self._force = force_of(table.qx.take(index)[same] * self._multiplier)
+            self._force[self._closed] = 0
             self._hazard = self._force.cumsum(axis=1) - self._force
         self._hazard_now = self._force[:, :1] * self.past_birthday
         if self.uniform:
@@ -58,7 +64,7 @@ class Life:
     @cached_property
     def force(self) -> Floats:
         """By year of age from the present one. A life that reaches the last age dies at once."""
-        return np.where(self.ages < self.last_age, self._force, CLOSING_FORCE)
+        return np.where(self._closed, CLOSING_FORCE, self._force)
 
     def _accrued(self, at_birthday: Floats, rate: Floats, dates: Dates) -> Floats:
         since, (lives, years) = self.past_birthday + dates.offsets, rate.shape
@@ -67,41 +73,63 @@ class Life:
         terms[:, 0], terms[:, 1], terms[:, 2] = at_birthday[:, :-1], rate[:, :-1], rate[:, 1:]
         return terms.transpose(0, 2, 1) @ times
 
-    def _by_step_of_age(self, at_first: Floats, steps: int) -> Floats:
-        """Under a constant force, every step in a year of age is survived with one probability."""
-        alive, p = np.empty((steps, *at_first.shape)), np.exp(-self._force / steps)
-        alive[0] = at_first
-        for step in range(1, steps):
-            np.multiply(alive[step - 1], p, out=alive[step])
-        return alive.transpose(1, 2, 0).reshape(len(p), -1)
+    def _left_to_live(self, times: Floats) -> Floats:
+        """Of those who reach the table's last age, the share who are alive at each time.
 
-    def _in_even_steps(self, log_lx: Floats, dates: Dates) -> Floats:
-        """Survival with no exponential for each date, which on many processors is half the work."""
-        steps, lives = dates.a_year, len(log_lx)
-        passed, part = np.divmod((self.past_birthday + dates.offsets[:, :1]) * steps, 1)
-        by_age = self._by_step_of_age(np.exp(log_lx - self._force * (part / steps)), steps)
-        from_each_step = sliding_window_view(by_age, dates.count, axis=1)
-        alive = from_each_step[np.arange(lives), passed[:, 0].astype(np.int64)]
-        return alive.reshape(lives, dates.years, steps)
+        No finite force gives q = 1, so deaths in that year are uniform.
+        """
+        return (self.years_left - times - _ROUNDING).clip(0, 1)
+
+    def has_even_steps(self, dates: Dates) -> bool:
+        """Whether `step_by_step` applies, and has steps enough to be the quicker way."""
+        return (
+            not self.uniform and dates.a_year >= 4 and dates.are_even and self.years_left.min() > 1
+        )
+
+    def step_by_step(self, dates: Dates) -> Iterator[Floats]:
+        """By life and year: survival to the year's first date, then to its second, and so on.
+
+        Between two birthdays each step is survived with one probability, p, so that only the first
+        date after a birthday needs an exponential. Each result overwrites the one before.
+        """
+        steps, force, log_lx = dates.a_year, self._force, self._hazard_now - self._hazard
+        since_birthday = self.past_birthday + dates.offsets[:, :1]
+        passed, part = np.divmod(since_birthday * steps, 1)
+        birthday = steps - passed  # the step at which each life is a year older
+        last_year = self.last_age - self.age - (np.arange(steps) >= birthday)
+        in_last_year = np.exp(log_lx[:, -1:]) * self._left_to_live(last_year + dates.offsets)
+        log_lx[self._closed] = -np.inf
+        alive = _exp(force[:, :-1] * -since_birthday + log_lx[:, :-1])
+        after_birthday = _exp(force[:, 1:] * (part / -steps) + log_lx[:, 1:])
+        p_by_age = _exp(force * (-1 / steps))
+        p = p_by_age[:, :-1].copy()
+        for step in range(steps):
+            if step:
+                alive *= p
+            older = np.flatnonzero(birthday == step)
+            alive[older], p[older] = after_birthday[older], p_by_age[older, 1:]
+            ends = np.flatnonzero(last_year[:, step] < dates.years)
+            alive[ends, last_year[ends, step]] = in_last_year[ends, step]
+            yield alive
 
     def survival(self, dates: Dates) -> Floats:
         """The probability of living from now to each date."""
+        if self.has_even_steps(dates):
+            alive = np.empty((dates.a_year, len(self.age), dates.years))
+            for step, by_year in enumerate(self.step_by_step(dates)):
+                alive[step] = by_year
+            return alive.transpose(1, 2, 0).reshape(len(self.age), -1)
         log_lx = self._hazard_now - self._hazard
         if self.uniform:
             lx = np.exp(log_lx)
             alive = self._accrued(lx, lx * np.expm1(-self._force), dates)
-        elif dates.a_year >= 4 and dates.are_even:
-            alive = self._in_even_steps(log_lx, dates)
         else:
-            alive = self._accrued(log_lx, -self._force, dates)
-            np.exp(alive, out=alive)
-        # No finite force gives q = 1, so deaths in the closing year are uniform.
+            alive = _exp(self._accrued(log_lx, -self._force, dates))
         closing = (self.last_age - self.age)[:, 0]
         alive[np.arange(dates.years) > closing[:, None]] = 0
         for year in (closing - 1, closing):
             rows = np.flatnonzero((year >= 0) & (year < dates.years))
-            left = self.years_left[rows] - year[rows, None] - dates.offsets[rows] - _ROUNDING
-            alive[rows, year[rows]] *= np.minimum(np.maximum(left, 0), 1)
+            alive[rows, year[rows]] *= self._left_to_live(year[:, None] + dates.offsets)[rows]
         if self.years_left.min() < 1:
             alive /= np.where(self.years_left > 0, self.years_left.clip(max=1), np.nan)[:, None]
         return alive.reshape(len(alive), -1)

@@ -29,7 +29,7 @@ from jointlife.engine.valuation.legs import Legs
 
 # Points times dates. A larger block leaves the cache, and a smaller one spends its time in Python.
 _CELLS = 400_000
-_LIGHT_CELLS = 1_200_000  # for work of a few passes, where threads would queue for Python
+_LIGHT_CELLS = 2_400_000  # for work of a few passes, where threads would queue for Python
 _FEW_TIMINGS, _MOST_KEPT = 8, 4
 
 
@@ -145,6 +145,14 @@ class PaymentBlock:
     def worth(self) -> Floats:
         return self.when_due(self.worth_if_due)
 
+    def worth_by_step(self) -> Iterator[Floats]:
+        """By case and year: `worth` on each year's first date, then on its second, and so on."""
+        a_year = self.block.dates.a_year
+        worth = self.amounts * self.discount if self._covers_all else self.worth
+        for step in range(a_year):
+            by_year = np.ascontiguousarray(worth[:, step::a_year])
+            yield by_year[self.timing] if self._covers_all and len(worth) > 1 else by_year
+
     def present_values(self, expected: Floats) -> Floats:
         """For each leg: its sum × Σ amount × discount factor × probability, over its dates."""
         if self._covers_all and len(self.amounts) <= _FEW_TIMINGS:
@@ -258,7 +266,7 @@ def payment_blocks(
         return
     legs, years = _relevant(stream, legs[years > 0], interest), years[live]
     sample, case = _cases(stream, legs, apart)
-    terms, years = legs[sample].in_full(), largest(case, years, len(sample))
+    terms, years = legs[sample], largest(case, years, len(sample))
     a_year = max(stream.schedule.steps, 1) * (3 if stream.schedule.timing == "continuous" else 1)
     blocks = [
         kind[part]
@@ -269,7 +277,8 @@ def payment_blocks(
     for number, cases in enumerate(blocks):
         block_of[cases], place[cases] = number, np.arange(len(cases))
     for cases, rows in zip(blocks, groups(block_of[case]), strict=True):
-        own, lives = terms[cases], points[terms.point[cases]]
+        own = terms[cases].in_full()
+        lives = points[own.point]
         block = Block(lives, _dates(model, stream, lives, own, int(years[cases[0]])), own.share)
         if kept and len(blocks) == 1:
             block = kept.like(block, own.point)

@@ -14,10 +14,9 @@ from jointlife.engine.arrays import Floats
 from jointlife.engine.interest import Interest
 from jointlife.engine.model_points import ModelPoints
 from jointlife.engine.models.base import Model
-from jointlife.engine.models.joint_survival import Independent
 from jointlife.engine.models.own_margins import OwnMargins
 from jointlife.engine.streams import Stream
-from jointlife.engine.valuation import guarantees
+from jointlife.engine.valuation import annuities, guarantees
 from jointlife.engine.valuation.blocks import KeptBlocks, PaymentBlock, payment_blocks
 from jointlife.engine.valuation.cash_flows import CashFlows
 from jointlife.engine.valuation.exits import OnSurrender, with_exits
@@ -59,11 +58,13 @@ def present_values(
     """
     values: dict[str, Floats] = {name: np.zeros(len(legs)) for name in models}
     first = next(iter(models.values()))
-    light = not cash and all(isinstance(model, Independent) for model in models.values())
+    light = not cash and annuities.is_plain(models.values(), stream)
     for payments in payment_blocks(first, stream, points, legs, interest, kept=kept, light=light):
         tally = cash.tally(payments) if cash else None
         for name, model in models.items():
-            if not isinstance(model, OwnMargins):
+            if light and (quick := annuities.present_values(model, payments)) is not None:
+                found = quick
+            elif not isinstance(model, OwnMargins):
                 on_surrender = partial(tally.add_surrenders, name) if tally else None
                 valued, made = probabilities(model, payments, on_surrender)
                 found = payments.present_values(valued)

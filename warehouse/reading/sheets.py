@@ -65,7 +65,8 @@ def _text(file: File, source: Source, score: Callable[[Sheet], int]) -> Sheet | 
 
         return Sheet(file.name, read, "", delimiter, blocks[-1].unterminated)
 
-    marks = [source.delimiter] if source.delimiter else [*text.DELIMITERS, " "]
+    usual, *others = [source.delimiter] if source.delimiter else [*text.DELIMITERS, " "]
+    marks = [usual, *(mark for mark in others if mark in content)]
     return split(content, max(marks, key=lambda mark: score(split(content[:60_000], mark))))
 
 
