@@ -5,7 +5,8 @@ at a steady rate in each year of age, such as the hazard, is then a sum of three
 
     its value at the last birthday + the rate × the time before the next + the next rate × the rest
 
-For all years and dates at once, that sum is a matrix product, which NumPy does fastest.
+For all years and dates at once, that sum is a matrix product. Monthly and quarterly dates have a
+quicker way, in `step_by_step`.
 """
 
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from jointlife.engine.arrays import Floats, Ints, distinct
 from jointlife.engine.mortality import AGES, CLOSING_FORCE, Mortality, force_of
 from jointlife.engine.schedule import Dates, part_year, whole_years
 
+FEWEST_STEPS = 4  # a year, for `step_by_step` to be the quicker way
 _ROUNDING = 1e-13  # of an age, which must not leave anybody alive at the table's end
 
 
@@ -81,10 +83,10 @@ class Life:
         return (self.years_left - times - _ROUNDING).clip(0, 1)
 
     def has_even_steps(self, dates: Dates) -> bool:
-        """Whether `step_by_step` applies, and has steps enough to be the quicker way."""
-        return (
-            not self.uniform and dates.a_year >= 4 and dates.are_even and self.years_left.min() > 1
-        )
+        """Whether `step_by_step` applies, and is the quicker way."""
+        if self.uniform or dates.a_year < FEWEST_STEPS:
+            return False
+        return dates.are_even and self.years_left.min() > 1
 
     def step_by_step(self, dates: Dates) -> Iterator[Floats]:
         """By life and year: survival to the year's first date, then to its second, and so on.
@@ -115,10 +117,10 @@ class Life:
     def survival(self, dates: Dates) -> Floats:
         """The probability of living from now to each date."""
         if self.has_even_steps(dates):
-            alive = np.empty((dates.a_year, len(self.age), dates.years))
+            by_step = np.empty((dates.a_year, len(self.age), dates.years))
             for step, by_year in enumerate(self.step_by_step(dates)):
-                alive[step] = by_year
-            return alive.transpose(1, 2, 0).reshape(len(self.age), -1)
+                by_step[step] = by_year
+            return by_step.transpose(1, 2, 0).reshape(len(self.age), -1)
         log_lx = self._hazard_now - self._hazard
         if self.uniform:
             lx = np.exp(log_lx)

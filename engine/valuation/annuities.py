@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from jointlife.engine.arrays import Floats
-from jointlife.engine.life import Life
+from jointlife.engine.life import FEWEST_STEPS, Life
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.joint_survival import Independent
 from jointlife.engine.models.lives import NONE, Lives
@@ -17,11 +17,13 @@ from jointlife.engine.valuation.blocks import PaymentBlock
 
 
 def is_plain(models: Iterable[Model], stream: Stream) -> bool:
-    """Whether the stream is paid on its dates to whoever of two independent lives is then alive."""
+    """Whether it is paid in instalments to whoever of two independent lives is then alive."""
     if stream.moves or stream.guaranteed or stream.after or stream.exits:
         return False
-    return stream.schedule.timing != "continuous" and all(
-        isinstance(model, Independent) and model.lives == 2 and not model.can_pay(stream)[NONE]
+    if stream.schedule.timing == "continuous" or stream.schedule.frequency < FEWEST_STEPS:
+        return False
+    return all(
+        type(model) is Independent and model.lives == 2 and not model.can_pay(stream)[NONE]
         for model in models
     )
 

@@ -29,7 +29,7 @@ from jointlife.engine.valuation.legs import Legs
 
 # Points times dates. A larger block leaves the cache, and a smaller one spends its time in Python.
 _CELLS = 400_000
-_LIGHT_CELLS = 2_400_000  # for work of a few passes, where threads would queue for Python
+_LIGHT_CELLS = 2_400_000  # as short NumPy calls would leave threads queuing for Python's lock
 _FEW_TIMINGS, _MOST_KEPT = 8, 4
 
 
@@ -260,7 +260,10 @@ def payment_blocks(
     kept: KeptBlocks | None = None,
     light: bool = False,
 ) -> Iterator[PaymentBlock]:
-    """Blocks for the legs that can still pay. With `apart`, each leg is its own case."""
+    """Blocks for the legs that can still pay. With `apart`, each leg is its own case.
+
+    Blocks for `light` work, which builds no table by date, are larger.
+    """
     years = years_to_run(model, stream, points, legs)
     if not len(live := np.flatnonzero(years)):
         return

@@ -58,11 +58,11 @@ def present_values(
     """
     values: dict[str, Floats] = {name: np.zeros(len(legs)) for name in models}
     first = next(iter(models.values()))
-    light = not cash and annuities.is_plain(models.values(), stream)
-    for payments in payment_blocks(first, stream, points, legs, interest, kept=kept, light=light):
+    plain = not cash and annuities.is_plain(models.values(), stream)
+    for payments in payment_blocks(first, stream, points, legs, interest, kept=kept, light=plain):
         tally = cash.tally(payments) if cash else None
         for name, model in models.items():
-            if light and (quick := annuities.present_values(model, payments)) is not None:
+            if plain and (quick := annuities.present_values(model, payments)) is not None:
                 found = quick
             elif not isinstance(model, OwnMargins):
                 on_surrender = partial(tally.add_surrenders, name) if tally else None

@@ -20,6 +20,7 @@ from scipy import integrate
 
 import jointlife
 from jointlife import Copula, InputError, Markov
+from tests.paths import day
 from tests.support import MODELS, POLAND, QX, TABLE, alive, one, policies, survival
 
 TODAY = date(2027, 1, 1)
@@ -47,6 +48,33 @@ def test_survival_to_payment_dates_is_that_between_the_two_ages(timing, frequenc
         later, now = (mortality.survival(curve, age[:, None] + t, multiplier) for t in (times, 0))
         found = Life(mortality, curve, multiplier, age, own.years).survival(own)
         np.testing.assert_allclose(found, later / now, rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize("timing", ["advance", "arrears"])
+@pytest.mark.parametrize("frequency", [4, 12])
+@pytest.mark.parametrize("dated", [False, True], ids=["for life", "deferred or temporary"])
+def test_instalments_on_independent_lives_are_the_sum_over_their_dates(timing, frequency, dated):
+    rng, rows, expected = np.random.default_rng(frequency), [], []
+    for number in range(60):
+        # Half have their birthdays on a payment day.
+        x, y = rng.uniform(55, 99.9, 2) if number % 2 else rng.integers(660, 1199, 2) / 12
+        state = rng.choice(["both", "both", "only_x", "only_y", "single"])
+        share, growth, rating = rng.uniform(0, 1), rng.choice([0, 0.03]), rng.choice([1, 1.2])
+        start, end = rng.integers([0, 4], [3, 30]) * 12 + rng.integers(12) if dated else (0, 600)
+        months = np.arange(start, end, 12 // frequency) + (timing == "arrears") * 12 // frequency
+        rated = np.append(QX["M"][:-1] * rating, 1)
+        his = alive("M", x, months / 12, rated) * (state != "only_y")
+        hers = alive("F", y, months / 12) * (state in ("both", "only_y"))
+        increases = (months + 8) // 12 - (start + 8) // 12
+        paid = (his + share * hers * (1 - his)) * (1 + growth) ** increases / frequency
+        expected.append(paid @ 1.03 ** -(months / 12))
+        row = {"age_x": x, "age_y": y, "multiplier_x": rating, "spouse_share": share}
+        row |= {"age_y": None, "spouse_share": None} if state == "single" else {"state": state}
+        row |= {"start_date": day(start), "end_date": day(end)} if dated else {}
+        rows.append(row | {"indexation": growth, "next_increase": day(4)})
+    book = policies(*rows, product="pension", timing=timing, frequency=frequency, premium_term=0)
+    found = jointlife.value(book, TABLE, 0.03, **EXACT, extrapolate=False)
+    np.testing.assert_allclose(found["reserve"], expected, rtol=1e-10, atol=1e-12)
 
 
 def test_the_time_between_dates_is_whole_months_and_the_share_of_the_next():
