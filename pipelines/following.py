@@ -47,8 +47,9 @@ def _follow(root: Path, received: Received, answers: BinaryIO) -> None:
     from jointlife.assets.graph import Graph
     from jointlife.pipelines.instance import open_instance
     from jointlife.pipelines.jobs import fail_killed_runs, jobs_of
+    from jointlife.pipelines.sqlite_files import files_kept_open
 
-    with open_instance(root) as instance:
+    with files_kept_open(), open_instance(root) as instance:
         pickle.dump(None, answers)
         if isinstance(begun := received.news.get(), Begun):
             fail_killed_runs(instance, begun.killed)
