@@ -1,6 +1,7 @@
 """Copulas of two lifetimes: a family, its parameter and an orientation."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -17,6 +18,7 @@ FAMILIES: dict[str, type[Family]] = {
 }
 # Probabilities are kept this far inside the square, where every logarithm exists.
 _TINY, _NEARLY_ONE = 1e-100, 1 - 1e-16
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 def _inside(p: Floats) -> Floats:
@@ -119,6 +121,6 @@ class Copula:
 
     def rho(self) -> float:
         """Spearman's rho, 12 ∬ (C - uv)."""
-        nodes, weights = np.polynomial.legendre.leggauss(96)
+        nodes, weights = _gauss_legendre(96)
         a, b = (nodes[:, None] + 1) / 2, (nodes + 1) / 2
         return float(3 * weights @ (self.joint_survival(a, b) - a * b) @ weights)

@@ -32,6 +32,7 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 10,
+    "axes.titley": 1.0,  # to find a title's place, matplotlib would lay out the ticks again
     "legend.frameon": False,
 }
 _MOST_LABELLED = 12
@@ -242,7 +243,7 @@ class _Plots:
                 if own["ci_low"].is_not_null().all():
                     ends = own["relative_ci_low"], own["relative_ci_high"]
                     axis.fill_between(own["age_x"], *ends, color=colour, alpha=0.2, lw=0)
-            axis.set_title(product.replace("_", " ").capitalize(), y=1)
+            axis.set_title(product.replace("_", " ").capitalize())
             axis.locator_params(nbins=4)
         axes[0].set(xlabel="x's age", ylabel="Relative to independence")
         inches = figure.get_figheight()
