@@ -4,8 +4,10 @@ import re
 from pathlib import Path
 
 import dagster as dg
+import sqlalchemy as sa
 from jointlife.assets.reporting import nodes_of
 from jointlife.assets.step import STEPS
+from jointlife.pipelines.sqlite_files import files_kept_open
 
 import jointlife
 from tests.support import amount, cli, policies
@@ -63,3 +65,24 @@ def test_no_private_module_of_dagsters_is_used():
     files = [f for part in parts for f in (root / part).rglob("*") if f.suffix in (".py", ".yaml")]
     assert len(files) > 30
     assert not [f for f in files if re.search(r"\b(dagster|dg)\._", f.read_text("utf-8"))]
+
+
+def test_a_sqlite_log_is_merged_once_at_the_end_and_loses_nothing(tmp_path):
+    file, log = tmp_path / "events.db", tmp_path / "events.db-wal"
+    engine = sa.create_engine(sa.URL.create("sqlite", database=str(file)), poolclass=sa.NullPool)
+
+    def execute(statement):
+        """On a connection of its own, as Dagster stores an event."""
+        with engine.begin() as connection:
+            result = connection.exec_driver_sql(statement)
+            return result.scalars().all() if result.returns_rows else None
+
+    with files_kept_open():
+        execute("PRAGMA journal_mode = WAL")
+        execute("CREATE TABLE events (id INTEGER)")
+        execute("INSERT INTO events VALUES (1)")
+        assert log.exists() and execute("SELECT id FROM events") == [1]
+    assert not log.exists()
+
+    execute("INSERT INTO events VALUES (2)")
+    assert not log.exists() and execute("SELECT id FROM events ORDER BY id") == [1, 2]
