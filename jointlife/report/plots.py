@@ -47,7 +47,7 @@ def _money(value: float, _: object = None) -> str:
 
 
 def _figure(
-    panels: int, height: float = 3.6, left: float = 0.07, across: int = 3
+    panels: int, height: float = 3.6, left: float = 0.07, across: int = 3, headroom: float = 0.35
 ) -> tuple[Figure, Any]:
     """Fixed margins: an automatic layout would draw each figure twice."""
     rows, columns = -(-panels // across), min(panels, across)
@@ -57,7 +57,7 @@ def _figure(
         "left": left,
         "right": 0.95,
         "bottom": 0.5 / height / rows,
-        "top": 1 - 0.35 / height / rows,
+        "top": 1 - headroom / height / rows,
     }
     grid = figure.add_gridspec(rows, columns, wspace=0.3, hspace=0.45, **margins)
     return figure, [figure.add_subplot(grid[place]) for place in range(panels)]
@@ -225,13 +225,13 @@ class _Plots:
         table = self.store.query(
             """FROM comparison WHERE relative IS NOT NULL
                QUALIFY independent > 0.05 * max(independent) OVER (PARTITION BY product)
-               ORDER BY age_x"""
+               ORDER BY age_x, model"""
         )
         held = self.store.read("totals")["product"].unique().sort().to_list() or _WITHOUT_A_BOOK
         products = [name for name in held if name in table["product"]]
         if not products or not ((table["relative"] - 1).abs() > 1e-9).any():
             return None
-        figure, axes = _figure(len(products), 2.6 if len(products) > 3 else 3.4)
+        figure, axes = _figure(len(products), 2.6 if len(products) > 3 else 3.4, headroom=0.65)
         for axis, product in zip(axes, products, strict=True):
             rows = table.filter(product=product)
             bounds = rows.unique("age_x", maintain_order=True)
@@ -246,8 +246,6 @@ class _Plots:
             axis.set_title(product.replace("_", " ").capitalize())
             axis.locator_params(nbins=4)
         axes[0].set(xlabel="x's age", ylabel="Relative to independence")
-        inches = figure.get_figheight()
-        axes[0].get_gridspec().update(top=1 - 0.65 / inches)
         figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=6)
         return figure
 
