@@ -98,8 +98,19 @@ class Block:
     def survival(self, mortality: Mortality, life: int) -> Floats:
         """A life's plain survival from now to each date, found once for all the models."""
         if (key := (mortality, life, self.dates)) not in self._common:
-            self._common[key] = self.life(mortality, life).survival(self.dates)
+            self._common[key] = self._survival(mortality, life)
         return self._common[key]
+
+    def _survival(self, mortality: Mortality, life: int) -> Floats:
+        """Thousands of couples at whole ages are made of a hundred different lives."""
+        points, dates = self.points, self.dates
+        curve, multiplier, age = points.curve, points.multiplier, points.age
+        if not (age[:, life] % 1).any():
+            few, same = distinct(dates.pattern, curve[:, life], multiplier[:, life], age[:, life])
+            if 2 * len(few) < len(same):
+                sample = Block(points[few], replace(dates, pattern=dates.pattern[few]))
+                return sample.life(mortality, life).survival(sample.dates)[same]
+        return self.life(mortality, life).survival(dates)
 
     def remember(self, key: Hashable, find: Callable[[], Result]) -> Result:
         """One model's working, which several of its probabilities need."""

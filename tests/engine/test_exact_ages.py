@@ -1,6 +1,7 @@
 """Exact ages and dated terms, against integrals, differential equations and the calendar."""
 
 from calendar import monthrange
+from dataclasses import replace
 from datetime import date, timedelta
 from itertools import pairwise
 
@@ -11,6 +12,7 @@ from jointlife.engine.arrays import previous
 from jointlife.engine.dates import years_between
 from jointlife.engine.interest import Interest
 from jointlife.engine.life import Life
+from jointlife.engine.model_points import Block, ModelPoints
 from jointlife.engine.models.lives import BOTH, ONLY_X, Couple
 from jointlife.engine.mortality import Mortality
 from jointlife.engine.products import BUILT_IN
@@ -334,6 +336,18 @@ def test_a_decrement_table_at_exact_ages_keeps_its_instants_on_the_year_of_age(t
     assert found["single_premium"] == pytest.approx(
         0.98**0.25 * (0.3 * 1.03**-0.25 + 10 * 0.7 * 0.96**0.75 / 1.03)
     )
+
+
+def test_lives_share_their_survival_only_with_those_just_like_them():
+    rng = np.random.default_rng(5)
+    sex, age = rng.integers(2, size=(200, 2)), rng.integers(60, 63, (200, 2))
+    multiplier, first = rng.choice([1.0, 1.5], (200, 2)), rng.choice([0.0, 0.25], 200)
+    points = replace(ModelPoints.alive(sex, age), multiplier=multiplier)
+    found = Block(points, Schedule().dates(first, 10)).survival(Mortality(TABLE), 1)
+    for row, own in enumerate(found):
+        qx = QX["MF"[sex[row, 1]]] * multiplier[row, 1]
+        times = first[row] + np.arange(10)
+        assert own == pytest.approx(survival(None, age[row, 1], times, qx))
 
 
 def test_a_new_couple_model_is_one_small_class():
