@@ -38,6 +38,7 @@ class Session:
     recorded_files: Callable[[str], list[File]] | None = None
     base: tuple[Archive, RunRecord] | None = None  # instead of the published run
     progress: Progress | None = None
+    load_renderer: Callable[[], object] = lambda: None  # called early, when a core is free
     run: Run | None = None
 
 

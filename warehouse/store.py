@@ -103,6 +103,10 @@ class Store:
             store.clear(store._missing_tables(), "TEMP")
         return store
 
+    def beside(self) -> Self:
+        """The same file for another thread, with transactions of its own."""
+        return type(self)(self.connection.cursor())
+
     def _format(self, path: Path) -> int:
         if (version := self.value("SELECT max(version) FROM warehouse_format")) > FORMAT_VERSION:
             self.close()

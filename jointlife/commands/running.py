@@ -4,6 +4,7 @@ import sys
 import time
 from argparse import Namespace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -58,6 +59,7 @@ def _run(folder: Path, job: str, follower: Follower, started: float) -> int:
 
     root, progress = config.load(folder).root, progress_bar if sys.stderr.isatty() else None
     session = Session(root, render, partial(say_since, started), progress=progress)
+    session.load_renderer = partial(import_module, "jointlife.report.plots")
     run = performed(session, job, follower)
     if (status := failure(run)) is None:
         assert run.highlights is not None
