@@ -11,7 +11,7 @@ import polars as pl
 
 from benchmarks import books
 from benchmarks.books import report, timed
-from benchmarks.running import Measured, apart, command, new_folder, run
+from benchmarks.running import COMMAND, Measured, apart, new_folder, run
 
 _IMPORTS = """
 import dagster, duckdb, jinja2, matplotlib.figure, numpy, pandera.polars, polars, pyarrow
@@ -112,17 +112,20 @@ def hard_cases() -> None:
         _project(20_000, basis=cohorts, rest=rest)
 
 
+def _seconds(*command: object) -> float:
+    """With nothing beside it: watching a run's memory takes time from one of its two cores."""
+    return timed(lambda: subprocess.run(command, check=True, capture_output=True))[0]
+
+
 def start() -> None:
-    seconds = min(command("--help")[0] for _ in range(5))
+    seconds = min(_seconds(COMMAND, "--help") for _ in range(5))
     report("`jointlife --help`", f"{seconds:.2f} s", "under 0.5 s", seconds < 0.5)
     runs, imports = [], []
     for _ in range(3):
-        imports.append(
-            timed(lambda: subprocess.run([sys.executable, "-c", _IMPORTS], check=True))[0]
-        )
+        imports.append(_seconds(sys.executable, "-c", _IMPORTS))
         shutil.rmtree(folder := books.WORK / "example", ignore_errors=True)
-        command("init", str(folder))
-        runs.append(command("run", str(folder))[0])
+        _seconds(COMMAND, "init", folder)
+        runs.append(_seconds(COMMAND, "run", folder))
     ratio = min(runs) / min(imports)
     report(
         "The bundled example's first run, against importing its libraries",
