@@ -108,7 +108,7 @@ class Block:
         if not (age[:, life] % 1).any():
             few, same = distinct(dates.pattern, curve[:, life], multiplier[:, life], age[:, life])
             if 2 * len(few) < len(same):
-                sample = Block(points[few], replace(dates, pattern=dates.pattern[few]))
+                sample = Block(points[few], dates.of(few))
                 return sample.life(mortality, life).survival(sample.dates)[same]
         return self.life(mortality, life).survival(dates)
 

@@ -71,6 +71,10 @@ class Dates:
         """Times within the year, repeated over the years."""
         return (np.arange(self.years)[:, None] + offsets[:, None]).reshape(len(offsets), -1)
 
+    def of(self, points: Ints) -> "Dates":
+        """For these of the model points."""
+        return Dates(self.patterns, self.pattern[points], self.years)
+
     def halved(self) -> "Dates":
         """With the middle of each step before its end."""
         both = np.stack([(self.step_starts + self.patterns) / 2, self.patterns], axis=2)

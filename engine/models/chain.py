@@ -134,10 +134,7 @@ class Chain(Model):
         size, a_year, dates = self.size, block.dates.a_year, block.dates
         if (path.max() + 1) * size**2 > _MOST_HELD and len(path) > 1:
             halves = np.array_split(np.arange(len(path)), 2)
-            parts = (
-                Block(block.points[rows], replace(dates, pattern=dates.pattern[rows]))
-                for rows in halves
-            )
+            parts = (Block(block.points[rows], dates.of(rows)) for rows in halves)
             return np.vstack([self.expected(part, stream, force) for part in parts])
         # For each run of steps, by the state at its start: each step's payment, and where it ends.
         paid, moved = (

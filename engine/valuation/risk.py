@@ -289,9 +289,7 @@ def _moments(
             sample, case = distinct(place[rows], dates.pattern)
             if len(sample) == len(rows):
                 sample = case = np.arange(len(rows))
-            block = Block(
-                points[place[rows[sample]]], replace(dates, pattern=dates.pattern[sample])
-            )
+            block = Block(points[place[rows[sample]]], dates.of(sample))
             number = np.full(policies, -1)
             number[rows] = np.arange(len(rows))
             placed = {s: replace(legs, policy=number[legs.policy]) for s, legs in streams.items()}
