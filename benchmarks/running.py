@@ -51,7 +51,7 @@ def command(*arguments: str) -> tuple[float, float]:
     process = psutil.Popen([COMMAND, *arguments], stdout=quiet, stderr=quiet)
     while process.poll() is None:
         peak = max(peak, _memory(process))
-        time.sleep(0.1 if time.perf_counter() > started + 1 else 0.005)
+        time.sleep(0.1)
     if process.returncode:
         raise SystemExit(f"jointlife {' '.join(arguments)} failed; run it to see why")
     return time.perf_counter() - started, peak / 1e9

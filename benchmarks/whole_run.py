@@ -112,13 +112,13 @@ def hard_cases() -> None:
         _project(20_000, basis=cohorts, rest=rest)
 
 
-def _seconds(*command: object) -> float:
+def _seconds(*command: object, repeats: int = 1) -> float:
     """With nothing beside it: watching a run's memory takes time from one of its two cores."""
-    return timed(lambda: subprocess.run(command, check=True, capture_output=True))[0]
+    return timed(lambda: subprocess.run(command, check=True, capture_output=True), repeats)[0]
 
 
 def start() -> None:
-    seconds = min(_seconds(COMMAND, "--help") for _ in range(5))
+    seconds = _seconds(COMMAND, "--help", repeats=5)
     report("`jointlife --help`", f"{seconds:.2f} s", "under 0.5 s", seconds < 0.5)
     runs, imports = [], []
     for _ in range(3):
