@@ -6,8 +6,9 @@ import polars as pl
 from jointlife.assets.ingest import has
 from jointlife.assets.node import Check
 from jointlife.assets.step import Outcome, step
-from jointlife.engine.basis import ValuationBasis
-from jointlife.engine.errors import ModelError
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.limits import OPEN
 from jointlife.engine.estimation import grouping
 from jointlife.engine.estimation.bereavement_fit import doubt_about_fading
 from jointlife.engine.estimation.copula_fit import fit_copulas, too_strong
@@ -15,11 +16,11 @@ from jointlife.engine.estimation.family_fit import fit_family
 from jointlife.engine.estimation.markov_fit import alphas_of, is_positively_dependent
 from jointlife.engine.estimation.ranking import rank_models
 from jointlife.engine.estimation.sample import Mapper
-from jointlife.engine.limits import OPEN
-from jointlife.warehouse import calibration, verdicts
-from jointlife.warehouse.checks import Finding
+from jointlife.warehouse.checks.checks import Finding
+from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.presentation import verdicts
 from jointlife.warehouse.progress import Say
-from jointlife.warehouse.settings import Settings
+from jointlife.warehouse.steps import calibration
 
 
 @step(

@@ -5,16 +5,16 @@ from collections.abc import Callable
 import polars as pl
 from jointlife.assets.node import VALID, Check
 from jointlife.assets.step import STEPS, Outcome, Step, step
-from jointlife.engine.basis import BASIS_TABLES, MODEL_TABLES, SEGMENT_TABLES
-from jointlife.warehouse.checks import Finding
+from jointlife.engine.basis.basis import BASIS_TABLES, MODEL_TABLES, SEGMENT_TABLES
+from jointlife.warehouse.checks.checks import Finding
+from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import Findings
+from jointlife.warehouse.inputs.policy_loader import Loader
 from jointlife.warehouse.inputs.reader import Frames, Reader, input_of
-from jointlife.warehouse.policy_loader import Loader
 from jointlife.warehouse.progress import Say
-from jointlife.warehouse.run import Run
-from jointlife.warehouse.settings import Settings
-from jointlife.warehouse.store import Store
+from jointlife.warehouse.reading.faults import Findings
+from jointlife.warehouse.steps.run import Run
+from jointlife.warehouse.store.store import Store
 
 _INPUT_CHECKS = {
     VALID: Check("Every row meets the input's pandera schema, or is set aside as configured"),

@@ -6,16 +6,18 @@ import polars as pl
 from jointlife.assets.ingest import has
 from jointlife.assets.node import Check
 from jointlife.assets.step import Outcome, step
-from jointlife.engine import exhibits, rate_tables
-from jointlife.engine.basis import ValuationBasis
-from jointlife.engine.errors import ModelError
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.core.errors import ModelError
 from jointlife.engine.estimation.experience import summary_of
 from jointlife.engine.estimation.sample import Mapper
-from jointlife.warehouse import calibration, checks
+from jointlife.engine.pricing import rate_tables
+from jointlife.engine.results import exhibits
+from jointlife.warehouse.checks import checks
+from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.inputs.product_checks import check_products
-from jointlife.warehouse.results import group_names
-from jointlife.warehouse.settings import Settings
-from jointlife.warehouse.store import Store
+from jointlife.warehouse.steps import calibration
+from jointlife.warehouse.steps.valuing import group_names
+from jointlife.warehouse.store.store import Store
 
 
 @step(

@@ -5,12 +5,12 @@ import shlex
 
 from jointlife.assets.node import Check, Figures, Markdown
 from jointlife.assets.step import Held, Outcome, step
-from jointlife.warehouse.archive import Archive
-from jointlife.warehouse.checks import Finding
-from jointlife.warehouse.gate import parameter_drift, reasons_to_hold, reserve_change, summarise
-from jointlife.warehouse.highlights import Highlights
-from jointlife.warehouse.history import RunRecord, write_history
-from jointlife.warehouse.run import Run
+from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.archive.history import RunRecord, summarise, write_history
+from jointlife.warehouse.checks.checks import Finding
+from jointlife.warehouse.checks.gate import parameter_drift, reasons_to_hold, reserve_change
+from jointlife.warehouse.presentation.highlights import Highlights
+from jointlife.warehouse.steps.run import Run
 
 
 @step(

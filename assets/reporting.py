@@ -8,11 +8,11 @@ import duckdb
 from jointlife.assets import estimation, ingest, modelling, publishing, valuation  # noqa: F401
 from jointlife.assets.node import VALID, Node, Result
 from jointlife.assets.step import STEPS, Held, Step, steps_of
-from jointlife.engine.errors import ModelError
-from jointlife.warehouse import catalogue
+from jointlife.engine.core.errors import ModelError
+from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.errors import InputError, StorageError
-from jointlife.warehouse.run import Run
-from jointlife.warehouse.settings import Settings
+from jointlife.warehouse.steps.run import Run
+from jointlife.warehouse.store import catalogue
 from polars.exceptions import PanicException
 
 

@@ -12,11 +12,11 @@ from typing import Any
 
 import polars as pl
 from jointlife.assets.node import RECALIBRATION, Check
-from jointlife.warehouse import catalogue
-from jointlife.warehouse.checks import Finding
+from jointlife.warehouse.checks.checks import Finding
+from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.run import Run
-from jointlife.warehouse.settings import Settings
+from jointlife.warehouse.steps.run import Run
+from jointlife.warehouse.store import catalogue
 
 PUBLISHED = "published"
 _STAGES = ("raw", "validated", "grouped", "fits", "models", "valuation", "pricing", "publishing")

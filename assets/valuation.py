@@ -1,18 +1,14 @@
 """The portfolio's premiums, reserves, cash flows, risk and scenarios."""
 
-from dataclasses import replace
-from functools import partial
-
-import polars as pl
 from jointlife.assets.ingest import has
 from jointlife.assets.node import Check
 from jointlife.assets.step import Outcome, step
-from jointlife.engine import closing, portfolio
-from jointlife.engine.sums import summed
-from jointlife.warehouse import change, checks, results
-from jointlife.warehouse.checks import Finding
-from jointlife.warehouse.run import Run
-from jointlife.warehouse.store import Store
+from jointlife.engine.results import closing
+from jointlife.warehouse.checks import checks
+from jointlife.warehouse.checks.checks import Finding
+from jointlife.warehouse.steps import change, valuing
+from jointlife.warehouse.steps.run import Run
+from jointlife.warehouse.store.store import Store
 
 _BY_POLICY = (
     "policy_values",
@@ -79,7 +75,7 @@ def _checks_by_year(run: Run) -> dict[str, Finding]:
 def reserves(run: Run) -> Outcome:
     """Each policy's reserve today and for every year and state, and the expected cash flows."""
     basis, store = run.basis, run.store
-    costs, unknown = results.write_values(run), results.write_own_years(run)
+    costs, unknown = valuing.write_values(run), valuing.write_own_years(run)
     found = {
         "policies_accounted": checks.policies_accounted(store, basis),
         "cashflows_reconcile": checks.cashflows_reconcile(store),
@@ -106,12 +102,7 @@ def reserves(run: Run) -> Outcome:
 )
 def risk(run: Run) -> Outcome:
     """The standard deviation of each policy's loss, and of the portfolio's."""
-    work, batches = (
-        partial(portfolio.variances, run.basis),
-        replace(run.batches(results.RISK_BATCH), by_member=True),
-    )
-    for frame in run.over_policies("standard deviations", work, batches):
-        run.store.append("policy_moments", frame)
+    valuing.write_variances(run)
     return Outcome(
         _by_model(run, "standard deviation", "SELECT model, std_dev FROM portfolio_risk")
     )
@@ -126,15 +117,8 @@ def risk(run: Run) -> Outcome:
 )
 def scenarios(run: Run) -> Outcome:
     """The portfolio under each named scenario."""
-    named = run.settings.all_scenarios
-    frames = list(run.over_policies("scenarios", partial(portfolio.scenarios, run.basis, named)))
-    if frames:
-        table = summed(frames, "scenario", "model", "product", "applies")
-        base = (
-            pl.col("reserve").filter(pl.col("scenario") == "base").first().over("model", "product")
-        )
-        run.store.append("scenarios", table.with_columns(change=pl.col("reserve") - base))
-    return Outcome({"scenarios": ", ".join(named)})
+    valuing.write_scenarios(run)
+    return Outcome({"scenarios": ", ".join(run.settings.all_scenarios)})
 
 
 @step(

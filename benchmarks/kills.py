@@ -20,7 +20,7 @@ from pathlib import Path
 
 import duckdb
 import polars as pl
-from jointlife.warehouse.archive import Archive
+from jointlife.warehouse.archive.archive import Archive
 
 from benchmarks import books
 from benchmarks.running import COMMAND

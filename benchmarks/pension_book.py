@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats, Ints
-from jointlife.engine.mortality import kannisto
+from jointlife.engine.assumptions.mortality import kannisto
+from jointlife.engine.core.arrays import Floats, Ints
 
 from benchmarks.books import LIFE_TABLE
 

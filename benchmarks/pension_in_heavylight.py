@@ -4,7 +4,7 @@ month, over arrays of all the policies."""
 import heavylight
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats, Ints
+from jointlife.engine.core.arrays import Floats, Ints
 
 from benchmarks import pension_book
 from benchmarks.pension_book import LAST_AGE, SHARE, Lives

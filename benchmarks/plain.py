@@ -2,7 +2,7 @@
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats, Ints
+from jointlife.engine.core.arrays import Floats, Ints
 
 from benchmarks.books import ALPHAS, INTEREST, THETA
 

@@ -5,14 +5,14 @@ from datetime import date
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats
-from jointlife.engine.basis import ValuationBasis
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.core.arrays import Floats
 from jointlife.engine.settings.source import Source
 from jointlife.engine.valuation.book import Book
 from jointlife.engine.valuation.values import Valuation
-from jointlife.warehouse.config import settings_from
-from jointlife.warehouse.faults import Findings
+from jointlife.warehouse.config.parsing import settings_from
 from jointlife.warehouse.inputs.reader import Reader
+from jointlife.warehouse.reading.faults import Findings
 from lifeActuary import life_2heads, mortality_table
 
 from benchmarks import books, plain

@@ -15,11 +15,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 from jointlife.engine.settings.source import Source
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import Findings
 from jointlife.warehouse.inputs.improvement import read_improvement
 from jointlife.warehouse.inputs.life_table import read_life_table
-from jointlife.warehouse.sources import File
+from jointlife.warehouse.reading.faults import Findings
 
 Values = dict[tuple[int, int], float]
 # What the files do not say themselves, by table number. It is from their publishers' descriptions.

@@ -174,7 +174,7 @@ def _tune_process() -> None:
 
 
 def _dispatch(arguments: argparse.Namespace) -> int:
-    from jointlife.engine.errors import ModelError
+    from jointlife.engine.core.errors import ModelError
     from jointlife.warehouse.errors import InputError, StorageError
 
     try:

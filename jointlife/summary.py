@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jointlife.terminal import exhibit, printable
-from jointlife.warehouse.exhibit import Exhibit
-from jointlife.warehouse.highlights import Highlights
-from jointlife.warehouse.history import RunRecord
+from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.presentation.exhibit import Exhibit
+from jointlife.warehouse.presentation.highlights import Highlights
 
 _WIDTH, _MOST_ROWS = 100, 15
 

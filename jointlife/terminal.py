@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 from tabulate import tabulate
 
-from jointlife.warehouse.exhibit import Exhibit
+from jointlife.warehouse.presentation.exhibit import Exhibit
 
 
 def printable(text: str) -> str:

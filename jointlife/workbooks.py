@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 from xlsxwriter.utility import xl_col_to_name, xl_rowcol_to_cell
 
-from jointlife.warehouse.export import add_sheet, workbook
+from jointlife.warehouse.presentation.export import add_sheet, workbook
 
 _MONEY = "#,##0.00"
 _FORMATS = {

@@ -10,7 +10,7 @@ from typing import Any
 from jointlife.assets.node import Result
 from jointlife.assets.reporting import Computed
 from jointlife.assets.step import STEPS
-from jointlife.warehouse.run import Run
+from jointlife.warehouse.steps.run import Run
 
 
 class Ahead:

@@ -8,10 +8,10 @@ from typing import Any
 
 import dagster as dg
 from jointlife.pipelines import config
-from jointlife.warehouse.archive import Archive
+from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.config.settings import Automation
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.files import sha256
-from jointlife.warehouse.settings import Automation
 
 MONTHLY = "0 2 1 * *"
 

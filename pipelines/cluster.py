@@ -12,8 +12,8 @@ from typing import Any
 from jointlife.engine.estimation.sample import Mapper
 from jointlife.pipelines.memory import keep_freed_memory
 from jointlife.pipelines.workers import two_processes
+from jointlife.warehouse.config.settings import Compute
 from jointlife.warehouse.errors import InputError, StorageError
-from jointlife.warehouse.settings import Compute
 
 
 def _in_order(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
-from jointlife.warehouse.config import CONFIG, line_of, parse
+from jointlife.warehouse.config.parsing import CONFIG, line_of, parse
+from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.config.sources import File, find_files
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.settings import Settings
-from jointlife.warehouse.sources import File, find_files
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from jointlife.assets.reporting import Computed, nodes_of
 from jointlife.pipelines import automation, config
 from jointlife.pipelines.jobs import fail_killed_runs, jobs_of
 from jointlife.pipelines.session import Session, killed_runs, open_run
+from jointlife.warehouse.config.settings import Automation
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.settings import Automation
 
 
 def _job_of(run: dg.DagsterRun, graph: Graph) -> str:

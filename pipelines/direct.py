@@ -9,7 +9,7 @@ from jointlife.assets.step import STEPS
 from jointlife.pipelines.ahead import Ahead
 from jointlife.pipelines.follower import Begun, Follower
 from jointlife.pipelines.session import Session, killed_runs, open_run
-from jointlife.warehouse.run import Run
+from jointlife.warehouse.steps.run import Run
 
 _RATES = "premium_rates"
 

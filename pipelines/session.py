@@ -12,17 +12,17 @@ import duckdb
 from jointlife.assets.node import CHOSEN_STEPS, RECALIBRATION, REVALUATION
 from jointlife.pipelines import cluster, config
 from jointlife.pipelines.config import Project
-from jointlife.warehouse import seal
-from jointlife.warehouse.archive import Archive
+from jointlife.warehouse.archive import seal
+from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.archive.history import RunRecord, now
+from jointlife.warehouse.archive.publisher import INTERRUPTED, Publisher, draft_of
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.files import move
-from jointlife.warehouse.history import RunRecord, now
 from jointlife.warehouse.progress import Progress
-from jointlife.warehouse.publisher import INTERRUPTED, Publisher, draft_of
-from jointlife.warehouse.run import Renderer, Run
-from jointlife.warehouse.sources import File
+from jointlife.warehouse.steps.run import Renderer, Run
 from jointlife.warehouse.stopping import if_stopped
-from jointlife.warehouse.store import Store
+from jointlife.warehouse.store.store import Store
 
 STOPPED = "it was stopped with Ctrl-C"
 

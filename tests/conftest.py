@@ -8,7 +8,7 @@ import gc
 import shutil
 
 import pytest
-from jointlife.warehouse.store import Store
+from jointlife.warehouse.store.store import Store
 
 from tests.support import Project
 

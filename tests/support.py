@@ -22,7 +22,7 @@ import pytest
 from jointlife.assets.node import RECALIBRATION
 from jointlife.pipelines.direct import perform
 from jointlife.pipelines.session import Session
-from jointlife.warehouse.archive import Archive
+from jointlife.warehouse.archive.archive import Archive
 
 import jointlife
 from jointlife import Copula, Markov, summary

@@ -7,9 +7,9 @@ import typing
 from pathlib import Path
 
 import pytest
-from jointlife.warehouse import catalogue
-from jointlife.warehouse.config import settings_from
-from jointlife.warehouse.settings import Settings
+from jointlife.warehouse.config.parsing import settings_from
+from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.store import catalogue
 from pydantic import BaseModel
 
 from tests.support import QUICK, Project, blocks, cli

@@ -4,9 +4,11 @@ import hashlib
 import os
 import shutil
 import time
+from collections.abc import Callable
 from pathlib import Path
 
-from jointlife.warehouse.errors import StorageError
+from jointlife.warehouse.errors import InputError, StorageError
+from jointlife.warehouse.stopping import scratch
 
 
 def sha256(path: Path) -> str:
@@ -41,6 +43,15 @@ def install(draft: Path, target: Path) -> None:
     flush(draft)
     move(draft, target)
     flush(target.parent)
+
+
+def write_with(path: Path, write: Callable[[Path], object]) -> None:
+    """An existing file is replaced only by a whole one."""
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist; create it")
+    with scratch(path.parent) as folder:
+        write(draft := folder / path.name)
+        move(draft, path)
 
 
 def copy_settled(source: Path, target: Path) -> None:

@@ -5,11 +5,11 @@ from functools import cache
 from typing import Literal
 
 import numpy as np
-from jointlife.engine.arrays import Floats
 from jointlife.engine.copulas.archimedean import AliMikhailHaq, Clayton, Frank, Gumbel, Joe
 from jointlife.engine.copulas.elliptical import Gaussian, Student
 from jointlife.engine.copulas.family import Family, Independence
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.arrays import Floats
+from jointlife.engine.core.errors import ModelError
 
 Orientation = Literal["distribution", "survival"]
 FAMILIES: dict[str, type[Family]] = {

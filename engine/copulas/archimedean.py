@@ -1,8 +1,8 @@
 """The five Archimedean families, arranged so that no step overflows or cancels."""
 
 import numpy as np
-from jointlife.engine.arrays import Floats
 from jointlife.engine.copulas.family import Family
+from jointlife.engine.core.arrays import Floats
 from scipy import integrate, special
 
 

@@ -4,8 +4,8 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from jointlife.engine.arrays import Floats
 from jointlife.engine.copulas.family import Family
+from jointlife.engine.core.arrays import Floats
 from scipy import special
 
 # The integrand is steepest at its upper end and falls like e^s below, hence graded panels.

@@ -7,9 +7,9 @@ from math import factorial
 from typing import Literal
 
 import numpy as np
-from jointlife.engine.arrays import Floats
 from jointlife.engine.copulas import FAMILIES, series
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.arrays import Floats
+from jointlife.engine.core.errors import ModelError
 
 NestedFamily = Literal["clayton", "gumbel", "frank", "amh"]
 Aggregate = Literal["mean", "min", "max"]

@@ -4,7 +4,7 @@ A series is an array whose first axis holds its coefficients; one coefficient is
 """
 
 import numpy as np
-from jointlife.engine.arrays import Floats
+from jointlife.engine.core.arrays import Floats
 
 
 def variable(at: Floats, order: int) -> Floats:

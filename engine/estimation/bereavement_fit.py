@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats, Ints, mean_decay, total_by
-from jointlife.engine.errors import ModelError
+from jointlife.engine.assumptions.mortality import Mortality
+from jointlife.engine.core.arrays import Floats, Ints, mean_decay, total_by
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.setting import Assumption
 from jointlife.engine.estimation.copula_fit import Z95
 from jointlife.engine.estimation.markov_fit import FittedAges, ShockDays
 from jointlife.engine.estimation.observed import MARRIED, WIDOWED, Observed
 from jointlife.engine.models.bereavement import LIMITS, PARAMETERS, Bereavement
-from jointlife.engine.mortality import Mortality
-from jointlife.engine.settings.base import Assumption
 from scipy import optimize, special
 
 # Slower fading cannot be told from a lasting effect, nor faster from a common shock.

@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jointlife.engine.arrays import Floats, Ints, mean_decay
 from jointlife.engine.copulas import FAMILIES, Copula
+from jointlife.engine.core.arrays import Floats, Ints, mean_decay
 from jointlife.engine.estimation.bereavement_fit import DECAY_RANGE
 from jointlife.engine.estimation.censored import FLOOR, GOMPERTZ_RANGE, margin_numbers
 from jointlife.engine.estimation.estimate import DF_RANGE, boundary_reason, climb, spread_over_tau

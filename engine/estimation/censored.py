@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats, Ints
+from jointlife.engine.assumptions.mortality import OLDEST_EXTRAPOLATED, Mortality
 from jointlife.engine.copulas import FAMILIES, Copula
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.arrays import Floats, Ints
+from jointlife.engine.core.errors import ModelError
 from jointlife.engine.estimation.estimate import (
     DF_RANGE,
     Estimate,
@@ -18,7 +19,6 @@ from jointlife.engine.estimation.estimate import (
     steps_for,
 )
 from jointlife.engine.estimation.grouping import last_ages, sexes_of
-from jointlife.engine.mortality import OLDEST_EXTRAPOLATED, Mortality
 
 GOMPERTZ = ("mode_x", "dispersion_x", "mode_y", "dispersion_y")
 GOMPERTZ_RANGE = [(20.0, 150.0), (1.0, 60.0)] * 2

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jointlife.engine.arrays import Floats
 from jointlife.engine.copulas import FAMILIES, Copula
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.arrays import Floats
+from jointlife.engine.core.errors import ModelError
 from jointlife.engine.estimation.estimate import (
     DF_RANGE,
     Estimate,

@@ -6,17 +6,17 @@ from typing import Any, Literal
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats
+from jointlife.engine.assumptions.mortality import Mortality
 from jointlife.engine.copulas import FAMILIES, Copula, Orientation
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.arrays import Floats
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.setting import Assumption
 from jointlife.engine.estimation import goodness, grouping
 from jointlife.engine.estimation.censored import GOMPERTZ, Censored
 from jointlife.engine.estimation.complete import cell_probabilities
 from jointlife.engine.estimation.estimate import Estimate, boundary_reason
 from jointlife.engine.estimation.ranks import Ranks
 from jointlife.engine.estimation.sample import Mapper, Method, Sample, bootstrap
-from jointlife.engine.mortality import Mortality
-from jointlife.engine.settings.base import Assumption
 from pydantic import Field, field_validator
 from scipy import special
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
-from jointlife.engine.arrays import Floats
 from jointlife.engine.copulas import FAMILIES, Copula
+from jointlife.engine.core.arrays import Floats
 from scipy import optimize
 
 # Below 2 the t has no variance; above 50 it cannot be told from the Gaussian.

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats, Ints, mean_decay
+from jointlife.engine.assumptions.mortality import AGES, SEXES, Mortality
 from jointlife.engine.copulas import Copula
+from jointlife.engine.core.arrays import Floats, Ints, mean_decay
 from jointlife.engine.estimation.observed import (
     DAYS_A_YEAR,
     MARRIED,
@@ -21,7 +22,6 @@ from jointlife.engine.models.dependent import CopulaCouple
 from jointlife.engine.models.joint_survival import Independent
 from jointlife.engine.models.markov import MarkovCouple
 from jointlife.engine.models.survivor import TableSurvivor
-from jointlife.engine.mortality import AGES, SEXES, Mortality
 from scipy import special
 
 # Years since bereavement at which each band begins.

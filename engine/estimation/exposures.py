@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
-from jointlife.engine.errors import ModelError
+from jointlife.engine.assumptions.mortality import SEXES, Mortality
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.limits import OPEN
 from jointlife.engine.estimation.observed import SINGLE, STATUSES, Observed
-from jointlife.engine.limits import OPEN
-from jointlife.engine.mortality import SEXES, Mortality
 
 KEYS = ("sex", "marital_status", "age")
 

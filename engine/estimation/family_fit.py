@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats, chunks
 from jointlife.engine.copulas import FAMILIES
 from jointlife.engine.copulas.hierarchical import (
     Aggregate,
@@ -16,10 +15,11 @@ from jointlife.engine.copulas.hierarchical import (
     nest,
     unnested,
 )
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.arrays import Floats, chunks
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.setting import Assumption
 from jointlife.engine.estimation.copula_fit import FEWEST_COUPLES
 from jointlife.engine.estimation.ranks import Ranks
-from jointlife.engine.settings.base import Assumption
 from pydantic import Field
 
 _SCHEMA: dict[str, Any] = {

@@ -2,8 +2,8 @@
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats
 from jointlife.engine.copulas import Copula
+from jointlife.engine.core.arrays import Floats
 from jointlife.engine.estimation.complete import cell_probabilities
 from jointlife.engine.estimation.ranks import Ranks
 from scipy import special

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats, Ints
-from jointlife.engine.errors import ModelError
-from jointlife.engine.limits import OPEN
+from jointlife.engine.core.arrays import Floats, Ints
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.limits import OPEN
 
 
 def sexes_of(lifetimes: pl.DataFrame) -> Ints:

@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import polars as pl
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.setting import Assumption
 from jointlife.engine.estimation.copula_fit import Z95
 from jointlife.engine.models.markov import Alphas
-from jointlife.engine.settings.base import Assumption
 from pydantic import AfterValidator, Field
 
 # Each parameter's sex and status, and the sign with which it enters the multiplier.

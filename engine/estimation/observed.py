@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Bools, Floats, Ints, Rows
-from jointlife.engine.errors import ModelError
+from jointlife.engine.assumptions.mortality import AGES, Mortality
+from jointlife.engine.core.arrays import Bools, Floats, Ints, Rows
+from jointlife.engine.core.errors import ModelError
 from jointlife.engine.estimation.grouping import has_bands, sexes_of
-from jointlife.engine.mortality import AGES, Mortality
 
 DAYS_A_YEAR = 365.25
 STATUSES = ("married", "widowed", "single")

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats, total_by
 from jointlife.engine.copulas import FAMILIES
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.arrays import Floats, total_by
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.setting import Assumption
 from jointlife.engine.estimation.bereavement_fit import require_deaths
 from jointlife.engine.estimation.candidates import Candidate, Couples, Joined, Multiplied
 from jointlife.engine.estimation.copula_fit import CopulaFit, candidates_of
@@ -20,7 +21,6 @@ from jointlife.engine.estimation.grouping import couples_of
 from jointlife.engine.estimation.markov_fit import ShockDays
 from jointlife.engine.estimation.observed import Observed
 from jointlife.engine.estimation.sample import Mapper
-from jointlife.engine.settings.base import Assumption
 from pydantic import Field
 from scipy import special
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jointlife.engine.arrays import Floats, Ints, distinct
+from jointlife.engine.core.arrays import Floats, Ints, distinct
 
 
 def _earlier_in_group(group: Ints, weight: Floats) -> Floats:

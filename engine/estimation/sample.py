@@ -7,9 +7,9 @@ from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
-from jointlife.engine.arrays import Floats
 from jointlife.engine.copulas import Copula
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.arrays import Floats
+from jointlife.engine.core.errors import ModelError
 from jointlife.engine.estimation import goodness
 from jointlife.engine.estimation.complete import Density, Interval, invert_tau, maximise
 from jointlife.engine.estimation.estimate import Estimate

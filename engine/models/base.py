@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jointlife.engine.arrays import Bools, Floats, Ints, groups
-from jointlife.engine.model_points import Block, ModelPoints
-from jointlife.engine.mortality import Mortality
-from jointlife.engine.schedule import Schedule, part_year
-from jointlife.engine.streams import EVERY_STATE, FIRST_STATE, Stream, Weights, while_in
+from jointlife.engine.assumptions.mortality import Mortality
+from jointlife.engine.contracts.streams import EVERY_STATE, FIRST_STATE, Stream, Weights, while_in
+from jointlife.engine.core.arrays import Bools, Floats, Ints, groups
+from jointlife.engine.core.schedule import Schedule, part_year
+from jointlife.engine.models.model_points import Block, ModelPoints
 
 COUPLE_STATES = ("both", "only_x", "only_y", "none")
 FAMILY_STATES = ("all", "only_xy", "only_xz", "only_yz", "only_x", "only_y", "only_z", "none")

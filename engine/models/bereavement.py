@@ -12,7 +12,8 @@ from functools import cached_property
 from math import factorial
 
 import numpy as np
-from jointlife.engine.arrays import (
+from jointlife.engine.assumptions.mortality import SEXES, Mortality, sex_of
+from jointlife.engine.core.arrays import (
     Floats,
     carried_back,
     chunks,
@@ -20,15 +21,14 @@ from jointlife.engine.arrays import (
     previous,
     ratio,
 )
-from jointlife.engine.errors import ModelError
-from jointlife.engine.model_points import Block, ModelPoints
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.schedule import INSTANT, Schedule, part_year, whole_years
 from jointlife.engine.models import fading
 from jointlife.engine.models.base import Mixture
 from jointlife.engine.models.fading import HazardAhead, Widowhood
 from jointlife.engine.models.lives import BOTH, ONLY_X, ONLY_Y, ByState, Couple
 from jointlife.engine.models.markov import Alphas
-from jointlife.engine.mortality import SEXES, Mortality, sex_of
-from jointlife.engine.schedule import INSTANT, Schedule, part_year, whole_years
+from jointlife.engine.models.model_points import Block, ModelPoints
 
 BY_SEX = ("married", "lasting", "initial")
 PARAMETERS = (*(f"{name}_{sex}" for name in BY_SEX for sex in SEXES), "decay", "common_shock")

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jointlife.engine.arrays import Bools, Floats, Ints, Rows, chunks, distinct
-from jointlife.engine.errors import ModelError
-from jointlife.engine.model_points import Block, ModelPoints
+from jointlife.engine.assumptions.mortality import segment_of, sex_of
+from jointlife.engine.contracts.streams import Stream, while_in
+from jointlife.engine.core.arrays import Bools, Floats, Ints, Rows, chunks, distinct
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.schedule import INSTANT, next_anniversary, part_year, whole_years
 from jointlife.engine.models.base import Model
-from jointlife.engine.mortality import segment_of, sex_of
-from jointlife.engine.schedule import INSTANT, next_anniversary, part_year, whole_years
-from jointlife.engine.streams import Stream, while_in
+from jointlife.engine.models.model_points import Block, ModelPoints
 
 _CELLS = 4_000_000
 _MOST_HELD = 30_000_000  # cells of the matrices that are in memory at once

@@ -3,12 +3,12 @@
 from functools import cached_property
 
 import numpy as np
-from jointlife.engine.arrays import Bools, Floats, mean_decay, ratio
-from jointlife.engine.decrements import DecrementTable
+from jointlife.engine.assumptions.decrements import DecrementTable
+from jointlife.engine.assumptions.mortality import AGES, Mortality, sex_of
+from jointlife.engine.contracts.streams import Stream
+from jointlife.engine.core.arrays import Bools, Floats, mean_decay, ratio
+from jointlife.engine.core.schedule import INSTANT, part_year, whole_years
 from jointlife.engine.models.chain import Chain, Spans
-from jointlife.engine.mortality import AGES, Mortality, sex_of
-from jointlife.engine.schedule import INSTANT, part_year, whole_years
-from jointlife.engine.streams import Stream
 
 ACTIVE = "active"
 

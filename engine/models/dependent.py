@@ -6,10 +6,11 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from jointlife.engine.arrays import Bools, Floats, Ints, chunks, from_each, groups, ratio
+from jointlife.engine.assumptions.mortality import Mortality
 from jointlife.engine.copulas import Copula
-from jointlife.engine.limits import OPEN
-from jointlife.engine.model_points import Block, ModelPoints
+from jointlife.engine.core.arrays import Bools, Floats, Ints, chunks, from_each, groups, ratio
+from jointlife.engine.core.limits import OPEN
+from jointlife.engine.core.schedule import Schedule
 from jointlife.engine.models.base import Mixture
 from jointlife.engine.models.joint_survival import (
     DATE,
@@ -26,8 +27,7 @@ from jointlife.engine.models.joint_survival import (
 )
 from jointlife.engine.models.life_table_2d import LifeTable2D
 from jointlife.engine.models.lives import BOTH, ByState
-from jointlife.engine.mortality import Mortality
-from jointlife.engine.schedule import Schedule
+from jointlife.engine.models.model_points import Block, ModelPoints
 
 _DAY = 1 / 365
 _CELLS = 200_000

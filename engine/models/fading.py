@@ -16,7 +16,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jointlife.engine.arrays import (
+from jointlife.engine.assumptions.mortality import AGES, Mortality
+from jointlife.engine.core.arrays import (
     Floats,
     Ints,
     carried,
@@ -26,10 +27,9 @@ from jointlife.engine.arrays import (
     previous,
     ratio,
 )
-from jointlife.engine.errors import ModelError
-from jointlife.engine.model_points import ModelPoints
-from jointlife.engine.mortality import AGES, Mortality
-from jointlife.engine.schedule import INSTANT, Dates, part_year, whole_years
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.schedule import INSTANT, Dates, part_year, whole_years
+from jointlife.engine.models.model_points import ModelPoints
 
 _SIXTHS = np.arange(1, 7) / 6
 _MOMENT = 1e-5

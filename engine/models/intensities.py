@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jointlife.engine.arrays import Floats, Ints
-from jointlife.engine.mortality import AGES, Mortality, sex_of
-from jointlife.engine.schedule import part_year, whole_years
+from jointlife.engine.assumptions.mortality import AGES, Mortality, sex_of
+from jointlife.engine.core.arrays import Floats, Ints
+from jointlife.engine.core.schedule import part_year, whole_years
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ from functools import partial, reduce
 from itertools import product
 
 import numpy as np
-from jointlife.engine.arrays import Floats, from_each, previous, ratio
-from jointlife.engine.model_points import Block, ModelPoints
+from jointlife.engine.assumptions.mortality import Mortality
+from jointlife.engine.core.arrays import Floats, from_each, previous, ratio
+from jointlife.engine.core.schedule import Schedule
 from jointlife.engine.models.lives import ByState, Lives, weighted_sum
-from jointlife.engine.mortality import Mortality
-from jointlife.engine.schedule import Schedule
+from jointlife.engine.models.model_points import Block, ModelPoints
 
 # A probability found as a difference this small, relative to its terms, has under 7 good digits.
 RESOLUTION = 1e-9

@@ -4,10 +4,10 @@ or by month of age, instead of being worked out for each couple and date."""
 from collections.abc import Callable
 
 import numpy as np
-from jointlife.engine.arrays import Floats, Ints, previous
-from jointlife.engine.model_points import Block
+from jointlife.engine.assumptions.mortality import Mortality
+from jointlife.engine.core.arrays import Floats, Ints, previous
 from jointlife.engine.models.joint_survival import DATE, DIED_AFTER, DIED_BY, NOW, Moment
-from jointlife.engine.mortality import Mortality
+from jointlife.engine.models.model_points import Block
 
 _WORTH_A_TABLE = 20_000  # points times dates
 

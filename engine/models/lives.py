@@ -9,12 +9,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from jointlife.engine.arrays import Bools, Floats, Ints, previous
-from jointlife.engine.model_points import UNDATED, Block, ModelPoints
+from jointlife.engine.assumptions.mortality import Mortality, sex_of
+from jointlife.engine.contracts.streams import Stream
+from jointlife.engine.core.arrays import Bools, Floats, Ints, previous
+from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, Model, alive_in
-from jointlife.engine.mortality import Mortality, sex_of
-from jointlife.engine.schedule import INSTANT
-from jointlife.engine.streams import Stream
+from jointlife.engine.models.model_points import UNDATED, Block, ModelPoints
 
 BOTH, ONLY_X, ONLY_Y, NONE = range(4)
 # For each state: one weight for all the points of a block, or a column with one for each.

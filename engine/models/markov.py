@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jointlife.engine.arrays import Floats, carried, carried_back, mean_decay, previous
-from jointlife.engine.errors import ModelError
-from jointlife.engine.model_points import Block
+from jointlife.engine.assumptions.mortality import Mortality, sex_of
+from jointlife.engine.core.arrays import Floats, carried, carried_back, mean_decay, previous
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, ByState, Couple, step_lengths
-from jointlife.engine.mortality import Mortality, sex_of
-from jointlife.engine.schedule import INSTANT
+from jointlife.engine.models.model_points import Block
 
 # The formula for a survivor divides by a difference of forces. Holding that this far from zero
 # moves a probability by less than 1e-8, and so does the rounding that it then leaves.

@@ -5,15 +5,15 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from jointlife.engine.arrays import Bools, Floats, Ints, ratio
-from jointlife.engine.errors import ModelError
-from jointlife.engine.limits import OLDEST_AGE
-from jointlife.engine.model_points import ModelPoints
+from jointlife.engine.assumptions.mortality import AGES, CLOSING_FORCE, SEXES, Mortality
+from jointlife.engine.contracts.streams import Stream
+from jointlife.engine.core.arrays import Bools, Floats, Ints, ratio
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.limits import OLDEST_AGE
+from jointlife.engine.core.schedule import INSTANT, part_year, whole_years
 from jointlife.engine.models.chain import Chain, Spans
 from jointlife.engine.models.intensities import Intensity
-from jointlife.engine.mortality import AGES, CLOSING_FORCE, SEXES, Mortality
-from jointlife.engine.schedule import INSTANT, part_year, whole_years
-from jointlife.engine.streams import Stream
+from jointlife.engine.models.model_points import ModelPoints
 from scipy import integrate, linalg
 
 MOST_INNER_STATES = 400

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from jointlife.engine.arrays import Floats, distinct, previous, ratio
-from jointlife.engine.model_points import Block, ModelPoints
+from jointlife.engine.core.arrays import Floats, distinct, previous, ratio
+from jointlife.engine.core.schedule import Dates, part_year, whole_years
 from jointlife.engine.models.joint_survival import DATE, NOW, Independent, Moment
 from jointlife.engine.models.lives import BOTH, Lives
-from jointlife.engine.schedule import Dates, part_year, whole_years
+from jointlife.engine.models.model_points import Block, ModelPoints
 
 # By life: the states in which it is alive.
 _ALIVE = np.array([[1.0, 1, 0, 0], [1, 0, 1, 0]])

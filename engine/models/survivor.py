@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from jointlife.engine.arrays import Bools, Floats
-from jointlife.engine.model_points import Block, ModelPoints
+from jointlife.engine.core.arrays import Bools, Floats
 from jointlife.engine.models.joint_survival import Independent
 from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, ByState, Lives
+from jointlife.engine.models.model_points import Block, ModelPoints
 
 Payment = TypeVar("Payment")
 

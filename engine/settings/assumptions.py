@@ -2,10 +2,10 @@
 
 from typing import Annotated, Literal
 
-from jointlife.engine.limits import LONGEST_TERM
-from jointlife.engine.names import key
-from jointlife.engine.products import BUILT_IN, FAMILIAR, Expenses, Product
-from jointlife.engine.settings.base import Assumption
+from jointlife.engine.contracts.products import BUILT_IN, FAMILIAR, Expenses, Product
+from jointlife.engine.core.limits import LONGEST_TERM
+from jointlife.engine.core.names import key
+from jointlife.engine.core.setting import Assumption
 from jointlife.engine.settings.basis import Basis, Segment
 from jointlife.engine.settings.models import (
     Age,

@@ -3,10 +3,10 @@
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 
-from jointlife.engine.dates import AgeBasis
-from jointlife.engine.mortality import FractionalAges
-from jointlife.engine.products import Share
-from jointlife.engine.settings.base import Assumption
+from jointlife.engine.assumptions.mortality import FractionalAges
+from jointlife.engine.contracts.products import Share
+from jointlife.engine.core.dates import AgeBasis
+from jointlife.engine.core.setting import Assumption
 from jointlife.engine.settings.source import Source
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 

@@ -2,18 +2,18 @@
 
 from typing import Annotated, Any, Literal, Self
 
+from jointlife.engine.assumptions.decrements import Given, WithinYear
+from jointlife.engine.contracts.products import split_move
 from jointlife.engine.copulas import Copula, Orientation
 from jointlife.engine.copulas.hierarchical import Aggregate, Hierarchical, NestedFamily, Node, nest
-from jointlife.engine.decrements import Given, WithinYear
+from jointlife.engine.core.limits import MOST_STATES, OLDEST_AGE
+from jointlife.engine.core.names import key
+from jointlife.engine.core.setting import Assumption
 from jointlife.engine.estimation.copula_fit import FamilyName
 from jointlife.engine.estimation.family_fit import tau_matrix
-from jointlife.engine.limits import MOST_STATES, OLDEST_AGE
 from jointlife.engine.models.base import LIVES
 from jointlife.engine.models.bereavement import BY_SEX, Bereavement
 from jointlife.engine.models.markov import ALPHAS, Alphas
-from jointlife.engine.names import key
-from jointlife.engine.products import split_move
-from jointlife.engine.settings.base import Assumption
 from jointlife.engine.settings.basis import for_both
 from jointlife.engine.settings.source import Source
 from pydantic import BeforeValidator, Field, field_validator, model_validator

@@ -4,7 +4,7 @@ import codecs
 import datetime
 from typing import Any, Literal, Self
 
-from jointlife.engine.settings.base import Assumption
+from jointlife.engine.core.setting import Assumption
 from pydantic import Field, field_validator, model_validator
 
 

@@ -7,12 +7,12 @@ up as survival is found, and no table of every policy by every date need be writ
 from collections.abc import Iterable
 
 import numpy as np
-from jointlife.engine.arrays import Floats
-from jointlife.engine.life import FEWEST_STEPS, Life
+from jointlife.engine.contracts.streams import Stream
+from jointlife.engine.core.arrays import Floats
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.joint_survival import Independent
+from jointlife.engine.models.life import FEWEST_STEPS, Life
 from jointlife.engine.models.lives import NONE, Lives
-from jointlife.engine.streams import Stream
 from jointlife.engine.valuation.blocks import PaymentBlock
 
 

@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jointlife.engine.arrays import (
+from jointlife.engine.assumptions.interest import Interest
+from jointlife.engine.contracts.streams import Stream
+from jointlife.engine.core.arrays import (
     Floats,
     Ints,
     chunks,
@@ -19,12 +21,10 @@ from jointlife.engine.arrays import (
     running_sums,
     shared,
 )
-from jointlife.engine.interest import Interest
-from jointlife.engine.model_points import Block, ModelPoints
+from jointlife.engine.core.schedule import INSTANT, Dates, part_year, whole_years
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.lives import Lives
-from jointlife.engine.schedule import INSTANT, Dates, part_year, whole_years
-from jointlife.engine.streams import Stream
+from jointlife.engine.models.model_points import Block, ModelPoints
 from jointlife.engine.valuation.legs import Legs
 
 # Points times dates. A larger block leaves the cache, and a smaller one spends its time in Python.

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Bools, Floats, Ints, distinct, total_by
-from jointlife.engine.errors import ModelError
-from jointlife.engine.model_points import UNDATED, ModelPoints
+from jointlife.engine.assumptions.mortality import SEXES
+from jointlife.engine.contracts.products import Product, expenses_of
+from jointlife.engine.core.arrays import Bools, Floats, Ints, distinct, total_by
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.schedule import part_year, whole_years
 from jointlife.engine.models.base import LIVES, Model
 from jointlife.engine.models.lives import ONLY_Y, Lives
+from jointlife.engine.models.model_points import UNDATED, ModelPoints
 from jointlife.engine.models.multistate import Multistate
-from jointlife.engine.mortality import SEXES
-from jointlife.engine.products import Product, expenses_of
-from jointlife.engine.schedule import part_year, whole_years
 from jointlife.engine.valuation.columns import Columns
 
 # The columns that decide a policy's model point: at issue, and beyond those, today.

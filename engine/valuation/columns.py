@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats, Ints
+from jointlife.engine.core.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

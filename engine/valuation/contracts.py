@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jointlife.engine.arrays import Bools, Floats, Ints, distinct, groups, shared
+from jointlife.engine.contracts.products import LAPSE, Part, Product, expenses_of, split_move
+from jointlife.engine.contracts.streams import EVERY_STATE, Exits, Stream, while_in
+from jointlife.engine.core.arrays import Bools, Floats, Ints, distinct, groups, shared
+from jointlife.engine.core.schedule import INSTANT, Schedule, next_anniversary, whole_years
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.lives import SingleLife
-from jointlife.engine.products import LAPSE, Part, Product, expenses_of, split_move
-from jointlife.engine.schedule import INSTANT, Schedule, next_anniversary, whole_years
-from jointlife.engine.streams import EVERY_STATE, Exits, Stream, while_in
 from jointlife.engine.valuation import maintenance
 from jointlife.engine.valuation.book import Book
 from jointlife.engine.valuation.legs import (

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from jointlife.engine.arrays import Floats, Ints, delayed, distinct, previous, ratio
-from jointlife.engine.model_points import Block, ModelPoints
+from jointlife.engine.contracts.streams import FIRST_STATE, Stream, while_in
+from jointlife.engine.core.arrays import Floats, Ints, delayed, distinct, previous, ratio
+from jointlife.engine.core.schedule import INSTANT, Dates, Schedule, next_anniversary, part_year
 from jointlife.engine.models.base import Model
-from jointlife.engine.schedule import INSTANT, Dates, Schedule, next_anniversary, part_year
-from jointlife.engine.streams import FIRST_STATE, Stream, while_in
+from jointlife.engine.models.model_points import Block, ModelPoints
 from jointlife.engine.valuation.blocks import PaymentBlock
 
 # Takes each case's time of an anniversary, and the payments that surrenders then stand in for.

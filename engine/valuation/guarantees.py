@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from jointlife.engine.arrays import Floats, delayed
-from jointlife.engine.model_points import Block
+from jointlife.engine.contracts.streams import Stream, while_in
+from jointlife.engine.core.arrays import Floats, delayed
+from jointlife.engine.core.schedule import INSTANT, Schedule, part_year, whole_years
 from jointlife.engine.models.base import Model
-from jointlife.engine.schedule import INSTANT, Schedule, part_year, whole_years
-from jointlife.engine.streams import Stream, while_in
+from jointlife.engine.models.model_points import Block
 from jointlife.engine.valuation.blocks import PaymentBlock
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from jointlife.engine.arrays import Floats, Ints, Rows, mean_decay, shared
-from jointlife.engine.schedule import INSTANT, Schedule, whole_years
-from jointlife.engine.streams import Stream
+from jointlife.engine.contracts.streams import Stream
+from jointlife.engine.core.arrays import Floats, Ints, Rows, mean_decay, shared
+from jointlife.engine.core.schedule import INSTANT, Schedule, whole_years
 
 FOR_LIFE = 200  # a time beyond any model's horizon
 # Put after an increase's time, this leaves a payment on that very date without it.

@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jointlife.engine.arrays import Bools, Floats, Ints
+from jointlife.engine.contracts.streams import EVERY_STATE, Stream, while_in
+from jointlife.engine.core.arrays import Bools, Floats, Ints
+from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import Model
-from jointlife.engine.schedule import INSTANT
-from jointlife.engine.streams import EVERY_STATE, Stream, while_in
 from jointlife.engine.valuation.legs import Legs
 
 

@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jointlife.engine.arrays import (
+from jointlife.engine.assumptions.interest import Interest
+from jointlife.engine.contracts.streams import EVERY_STATE, Stream
+from jointlife.engine.core.arrays import (
     Floats,
     Ints,
     chunks,
@@ -21,12 +23,7 @@ from jointlife.engine.arrays import (
     previous,
     ratio,
 )
-from jointlife.engine.interest import Interest
-from jointlife.engine.model_points import Block
-from jointlife.engine.models.base import Model
-from jointlife.engine.models.chain import Chain
-from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, Lives
-from jointlife.engine.schedule import (
+from jointlife.engine.core.schedule import (
     CONTINUOUS_STEPS,
     INSTANT,
     Dates,
@@ -34,7 +31,10 @@ from jointlife.engine.schedule import (
     part_year,
     whole_years,
 )
-from jointlife.engine.streams import EVERY_STATE, Stream
+from jointlife.engine.models.base import Model
+from jointlife.engine.models.chain import Chain
+from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, Lives
+from jointlife.engine.models.model_points import Block
 from jointlife.engine.valuation.blocks import years_to_run
 from jointlife.engine.valuation.exits import lapse_rates
 from jointlife.engine.valuation.legs import BENEFIT, EXPENSE, Legs

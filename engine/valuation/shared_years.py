@@ -11,7 +11,9 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 import pyarrow as pa
-from jointlife.engine.arrays import (
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.contracts.streams import Stream
+from jointlife.engine.core.arrays import (
     Bools,
     Floats,
     Ints,
@@ -21,11 +23,9 @@ from jointlife.engine.arrays import (
     running_sums,
     shared,
 )
-from jointlife.engine.basis import ValuationBasis
-from jointlife.engine.model_points import ModelPoints
+from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.models.base import LIVES, Model
-from jointlife.engine.names import column_or_blank
-from jointlife.engine.streams import Stream
+from jointlife.engine.models.model_points import ModelPoints
 from jointlife.engine.valuation.blocks import payment_blocks
 from jointlife.engine.valuation.legs import FOR_LIFE, ROLES, Legs
 from jointlife.engine.valuation.projection import probabilities

@@ -5,15 +5,15 @@ from functools import cached_property
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
-from jointlife.engine.arrays import Bools, Floats, Ints, shared
-from jointlife.engine.interest import Interest
-from jointlife.engine.model_points import ModelPoints
+from jointlife.engine.assumptions.interest import Interest
+from jointlife.engine.contracts.streams import Stream
+from jointlife.engine.core.arrays import Bools, Floats, Ints, shared
+from jointlife.engine.core.schedule import INSTANT, whole_years
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.joint_survival import Independent
 from jointlife.engine.models.lives import Lives
+from jointlife.engine.models.model_points import ModelPoints
 from jointlife.engine.models.own_margins import OwnMargins
-from jointlife.engine.schedule import INSTANT, whole_years
-from jointlife.engine.streams import Stream
 from jointlife.engine.valuation.blocks import KeptBlocks
 from jointlife.engine.valuation.book import Book
 from jointlife.engine.valuation.cash_flows import CashFlows, Charged

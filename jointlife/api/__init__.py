@@ -16,7 +16,7 @@ from jointlife.api.fitting import (
 )
 from jointlife.api.valuing import analysis_of_change, cashflows, explain, liability, quote, value
 from jointlife.engine.copulas import Copula
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.errors import ModelError
 from jointlife.engine.models.bereavement import Bereavement
 from jointlife.engine.models.markov import Alphas as Markov
 from jointlife.warehouse.errors import InputError

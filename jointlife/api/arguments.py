@@ -11,19 +11,19 @@ from typing import Any
 
 import polars as pl
 
-from jointlife.engine.basis import ValuationBasis
+from jointlife.engine.assumptions.mortality import SEXES
+from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.copulas import Copula
 from jointlife.engine.models.bereavement import BY_SEX, Bereavement
 from jointlife.engine.models.markov import Alphas as Markov
-from jointlife.engine.mortality import SEXES
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse.config import checked, settings_from
-from jointlife.warehouse.faults import Findings
+from jointlife.warehouse.config.parsing import checked, settings_from
+from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.config.sources import find_files
 from jointlife.warehouse.inputs import life_table as life_table_input
 from jointlife.warehouse.inputs.reader import Reader
+from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.values import Input
-from jointlife.warehouse.settings import Settings
-from jointlife.warehouse.sources import find_files
 
 Data = pl.DataFrame | str | PathLike[str]
 # Also a table of `path` and reading options, or any of these for M and for F.

@@ -19,10 +19,9 @@ from jointlife.api.arguments import (
     reader_of,
     warn,
 )
-from jointlife.engine import tables
-from jointlife.engine.basis import ValuationBasis
+from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.copulas import Copula
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.errors import ModelError
 from jointlife.engine.estimation import exposures, ranking
 from jointlife.engine.estimation.bereavement_fit import (
     BereavementFit,
@@ -33,14 +32,15 @@ from jointlife.engine.estimation.copula_fit import copula_of, fit_copulas, too_s
 from jointlife.engine.estimation.experience import summary_of
 from jointlife.engine.estimation.markov_fit import MarkovFit
 from jointlife.engine.models.bereavement import Bereavement
+from jointlife.engine.results import tables
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import calibration
-from jointlife.warehouse.config import checked
+from jointlife.warehouse.config.parsing import checked
+from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import Findings
 from jointlife.warehouse.inputs import census as census_input
-from jointlife.warehouse.results import group_names
-from jointlife.warehouse.settings import Settings
+from jointlife.warehouse.reading.faults import Findings
+from jointlife.warehouse.steps import calibration
+from jointlife.warehouse.steps.valuing import group_names
 
 _READING = [name for name in Source.model_fields if name != "path"]
 

@@ -24,16 +24,17 @@ from jointlife.api.arguments import (
     reader_and_basis,
     warn,
 )
-from jointlife.engine import closing, movement, portfolio, quoting
-from jointlife.engine import explain as working
-from jointlife.engine.basis import ValuationBasis
-from jointlife.engine.errors import ModelError
-from jointlife.engine.sums import Sums
-from jointlife.warehouse.config import checked
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.pricing import quoting
+from jointlife.engine.results import closing, movement, portfolio
+from jointlife.engine.results import explain as working
+from jointlife.engine.results.sums import Sums
+from jointlife.warehouse.config.parsing import checked
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import Findings
 from jointlife.warehouse.inputs.reader import Reader
-from jointlife.warehouse.results import batch_size_for, group_names
+from jointlife.warehouse.reading.faults import Findings
+from jointlife.warehouse.steps.valuing import batch_size_for, group_names
 
 Rate = float | str | PathLike[str] | Mapping[str, Any]
 Models = Mapping[str, Dependence] | None

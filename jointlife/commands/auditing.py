@@ -14,13 +14,13 @@ from jointlife.cli import DONE, FAILED
 from jointlife.commands import project_folder
 from jointlife.commands.results import archive_of, report_of
 from jointlife.commands.running import failure, performed, say_since
-from jointlife.warehouse.archive import Archive, require_sealed
-from jointlife.warehouse.bundle import unpacked, write_bundle
-from jointlife.warehouse.config import parse
+from jointlife.warehouse.archive.archive import Archive, require_sealed
+from jointlife.warehouse.archive.bundle import unpacked, write_bundle
+from jointlife.warehouse.archive.history import RELEASE_1, RunRecord
+from jointlife.warehouse.config.parsing import parse
+from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError, StorageError
-from jointlife.warehouse.history import RELEASE_1, RunRecord
-from jointlife.warehouse.settings import Settings
-from jointlife.warehouse.sources import File
 from jointlife.warehouse.stopping import scratch
 
 # Another processor or version may end a likelihood's search, or integrate, a little differently.

@@ -9,17 +9,17 @@ import polars as pl
 from jointlife import workbooks
 from jointlife.cli import DONE
 from jointlife.commands.results import archive_of, show
-from jointlife.engine import explain as working
-from jointlife.engine import quoting
-from jointlife.engine.basis import TABLES
+from jointlife.engine.basis.basis import TABLES
+from jointlife.engine.pricing import quoting
+from jointlife.engine.results import explain as working
 from jointlife.terminal import printable, table
-from jointlife.warehouse import export
-from jointlife.warehouse.archive import require_sealed
-from jointlife.warehouse.config import checked
+from jointlife.warehouse.archive.archive import require_sealed
+from jointlife.warehouse.config.parsing import checked
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.policy_batches import Batches
-from jointlife.warehouse.run import basis_of
-from jointlife.warehouse.store import literal
+from jointlife.warehouse.files import write_with
+from jointlife.warehouse.steps.run import basis_of
+from jointlife.warehouse.store.policy_batches import Batches
+from jointlife.warehouse.store.store import literal
 
 _SHOWN_PAYMENTS = 13
 
@@ -116,7 +116,7 @@ def quote(arguments: Namespace) -> int:
             _in_words(terms, quotes),
             f"On the basis of run {record.run_id}, at {basis.today}.",
         ]
-        export.write_with(arguments.output, lambda path: workbooks.rate_card(path, quotes, about))
+        write_with(arguments.output, lambda path: workbooks.rate_card(path, quotes, about))
         print(f"Wrote {quotes.height:,} quotes to {arguments.output}")
     elif arguments.output or arguments.format != "table":
         return show(quotes, arguments)
@@ -174,7 +174,7 @@ def explain(arguments: Namespace) -> int:
     about = f"Policy {policy_id}, {product}, in state {state} at {basis.today}"
     if _is_workbook(arguments):
         lines = [about, f"Run {record.run_id}"]
-        export.write_with(
+        write_with(
             arguments.output, lambda path: workbooks.working(path, rows, policy, stored, lines)
         )
         print(f"Wrote {rows.height:,} rows to {arguments.output}")

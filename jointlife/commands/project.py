@@ -14,7 +14,7 @@ def _from_extract(arguments: Namespace) -> int:
 
     from jointlife.example import own, write_project
     from jointlife.terminal import table
-    from jointlife.warehouse.config import CONFIG
+    from jointlife.warehouse.config.parsing import CONFIG
     from jointlife.warehouse.errors import InputError
 
     if not arguments.extract.is_file():
@@ -54,7 +54,7 @@ def init(arguments: Namespace) -> int:
 
 def check(arguments: Namespace) -> int:
     from jointlife.pipelines import config
-    from jointlife.warehouse.config import CONFIG
+    from jointlife.warehouse.config.parsing import CONFIG
     from jointlife.warehouse.inputs.reader import Reader
 
     project = config.load(project_folder(arguments))

@@ -14,13 +14,14 @@ import pyarrow as pa
 from jointlife.cli import DONE
 from jointlife.commands import project_folder
 from jointlife.terminal import table
-from jointlife.warehouse import export
-from jointlife.warehouse.archive import Archive, require_sealed
+from jointlife.warehouse.archive.archive import Archive, require_sealed
+from jointlife.warehouse.archive.history import RunRecord, write_history
+from jointlife.warehouse.archive.publisher import Publisher
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.history import RunRecord, write_history
-from jointlife.warehouse.publisher import Publisher
+from jointlife.warehouse.files import write_with
+from jointlife.warehouse.presentation import export
 from jointlife.warehouse.stopping import scratch
-from jointlife.warehouse.store import Store, in_batches
+from jointlife.warehouse.store.store import Store, in_batches
 
 _SHOWN_ROWS = 1000
 
@@ -102,8 +103,8 @@ def publish(arguments: Namespace) -> int:
 def _tell_dagster(archive: Archive, record: RunRecord) -> None:
     from jointlife.assets.publishing import key_figures
     from jointlife.pipelines.instance import note_release
-    from jointlife.warehouse.config import parse
-    from jointlife.warehouse.highlights import Highlights
+    from jointlife.warehouse.config.parsing import parse
+    from jointlife.warehouse.presentation.highlights import Highlights
 
     with archive.opened(record) as store:
         highlights = Highlights.of(store, parse(record.configuration))
@@ -139,7 +140,7 @@ def report(arguments: Namespace) -> int:
 
         with archive.opened(record := archive.find(arguments.run)) as store:
             require_sealed(store, record)
-            export.write_with(output, lambda draft: draft.write_bytes(tables(store, record)))
+            write_with(output, lambda draft: draft.write_bytes(tables(store, record)))
         print(output)
         return DONE
     path = report_of(archive, arguments.run)

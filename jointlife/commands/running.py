@@ -16,7 +16,7 @@ from jointlife.warehouse.errors import InputError, StorageError
 
 if TYPE_CHECKING:
     from jointlife.pipelines.session import Session
-    from jointlife.warehouse.run import Run
+    from jointlife.warehouse.steps.run import Run
 
 
 def say_since(started: float, text: str) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from jointlife.example import extracts, synthetic
-from jointlife.warehouse.config import CONFIG
+from jointlife.warehouse.config.parsing import CONFIG
 from jointlife.warehouse.errors import InputError
 
 SEED = 2012

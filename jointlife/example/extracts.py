@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from jointlife.engine.arrays import Bools, Floats
+from jointlife.engine.core.arrays import Bools, Floats
 
 _TODAY = (date(2026, 12, 31) - date(1970, 1, 1)).days
 

@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 
 from jointlife.engine.settings.source import Source
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.inputs.proposal import Column, propose
-from jointlife.warehouse.sources import File
 
 TO_DO = "TO DO"
 _MOST_CODES = 30

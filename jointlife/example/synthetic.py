@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from jointlife.engine.arrays import Ints
+from jointlife.engine.core.arrays import Ints
 
 _PRODUCTS = {
     "first_death": 0.20,

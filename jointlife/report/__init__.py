@@ -7,12 +7,12 @@ from collections.abc import Collection
 from importlib import resources
 
 from jointlife.report.sections import Block, Folded, Plot, Section, Text, sections
-from jointlife.warehouse.config import parse
-from jointlife.warehouse.exhibit import Exhibit
-from jointlife.warehouse.export import add_sheet, workbook
-from jointlife.warehouse.highlights import Highlights
-from jointlife.warehouse.history import RunRecord
-from jointlife.warehouse.store import Store
+from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.config.parsing import parse
+from jointlife.warehouse.presentation.exhibit import Exhibit
+from jointlife.warehouse.presentation.export import add_sheet, workbook
+from jointlife.warehouse.presentation.highlights import Highlights
+from jointlife.warehouse.store.store import Store
 
 _KEY_PLOTS = ("The movement", "Cash flows", "Deaths of the widowed", "Values by age")
 

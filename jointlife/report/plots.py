@@ -14,14 +14,14 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from jointlife.engine.arrays import Floats
+from jointlife.engine.core.arrays import Floats
 from jointlife.engine.estimation.experience import with_ratio
-from jointlife.warehouse import verdicts
-from jointlife.warehouse.exhibit import MOVE, number
-from jointlife.warehouse.highlights import Highlights
-from jointlife.warehouse.history import RunRecord
-from jointlife.warehouse.run import basis_of
-from jointlife.warehouse.store import Store
+from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.presentation import verdicts
+from jointlife.warehouse.presentation.exhibit import MOVE, number
+from jointlife.warehouse.presentation.highlights import Highlights
+from jointlife.warehouse.steps.run import basis_of
+from jointlife.warehouse.store.store import Store
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ("#555555", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from jointlife.warehouse import verdicts
-from jointlife.warehouse.exhibit import MONEY, Exhibit
-from jointlife.warehouse.highlights import Highlights
-from jointlife.warehouse.history import RunRecord
-from jointlife.warehouse.store import Store
+from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.presentation import verdicts
+from jointlife.warehouse.presentation.exhibit import MONEY, Exhibit
+from jointlife.warehouse.presentation.highlights import Highlights
+from jointlife.warehouse.store.store import Store
 
 _MOST_REJECTS = 20
 

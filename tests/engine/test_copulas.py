@@ -4,7 +4,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from jointlife.engine.copulas import FAMILIES, Copula
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.errors import ModelError
 from scipy import integrate, stats
 
 FORMULAS = {

@@ -1,7 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from jointlife.engine.decrements import Causes, DecrementTable
+from jointlife.engine.assumptions.decrements import Causes, DecrementTable
 
 from jointlife import InputError, ModelError
 from tests.support import one, published_data

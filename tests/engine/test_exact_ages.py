@@ -8,16 +8,16 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 import pytest
-from jointlife.engine.arrays import previous
-from jointlife.engine.dates import years_between
-from jointlife.engine.interest import Interest
-from jointlife.engine.life import Life
-from jointlife.engine.model_points import Block, ModelPoints
+from jointlife.engine.assumptions.interest import Interest
+from jointlife.engine.assumptions.mortality import Mortality
+from jointlife.engine.contracts.products import BUILT_IN
+from jointlife.engine.core.arrays import previous
+from jointlife.engine.core.dates import years_between
+from jointlife.engine.core.schedule import Schedule
+from jointlife.engine.models.life import Life
 from jointlife.engine.models.lives import BOTH, ONLY_X, Couple
-from jointlife.engine.mortality import Mortality
-from jointlife.engine.products import BUILT_IN
-from jointlife.engine.rates import unit_premiums
-from jointlife.engine.schedule import Schedule
+from jointlife.engine.models.model_points import Block, ModelPoints
+from jointlife.engine.pricing.rates import unit_premiums
 from scipy import integrate
 
 import jointlife

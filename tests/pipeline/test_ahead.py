@@ -4,8 +4,9 @@ import threading
 
 import pytest
 from jointlife.assets.node import RECALIBRATION, REVALUATION
-from jointlife.engine import portfolio, rate_tables
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.pricing import rate_tables
+from jointlife.engine.results import portfolio
 from jointlife.pipelines.direct import perform
 from jointlife.pipelines.session import Session
 

@@ -11,7 +11,7 @@ import openpyxl
 import polars as pl
 import pytest
 from jointlife.assets.node import REVALUATION
-from jointlife.warehouse import seal
+from jointlife.warehouse.archive import seal
 from jointlife.warehouse.errors import StorageError
 
 from tests.support import EXAMPLE, Project, amount, cli, policies

@@ -6,10 +6,10 @@ import threading
 
 import numpy as np
 import pytest
-from jointlife.engine import portfolio
+from jointlife.engine.results import portfolio
 from jointlife.pipelines.cluster import spreading
+from jointlife.warehouse.config.settings import Compute
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.settings import Compute
 
 from jointlife.example.synthetic import couples_book
 from tests.support import (

@@ -6,7 +6,8 @@ from datetime import date
 import numpy as np
 import polars as pl
 import pytest
-from jointlife.warehouse import progress, settings
+from jointlife.warehouse import progress
+from jointlife.warehouse.config import settings
 
 import jointlife
 from tests import paths

@@ -15,7 +15,7 @@ KILLER = """
 import os, signal, sys
 from pathlib import Path
 from tests.support import Project
-from jointlife.warehouse.archive import Archive
+from jointlife.warehouse.archive.archive import Archive
 
 def die(owner, name, when):
     real = getattr(owner, name)

@@ -10,11 +10,11 @@ import duckdb
 import numpy as np
 import polars as pl
 import pytest
-from jointlife.engine.errors import ModelError
+from jointlife.engine.core.errors import ModelError
 from jointlife.pipelines.workers import two_processes
 from jointlife.warehouse.errors import StorageError
-from jointlife.warehouse.policy_batches import Batches
-from jointlife.warehouse.store import Store
+from jointlife.warehouse.store.policy_batches import Batches
+from jointlife.warehouse.store.store import Store
 from polars.testing import assert_frame_equal
 
 from tests.pipeline.test_exact_ages import BASIS, MODELS, PENSIONS

@@ -2,9 +2,9 @@ import openpyxl
 import polars as pl
 import pytest
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse.faults import Findings
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.inputs.life_table import read_life_table
-from jointlife.warehouse.sources import File
+from jointlife.warehouse.reading.faults import Findings
 
 import jointlife
 from jointlife import InputError

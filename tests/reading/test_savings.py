@@ -9,12 +9,12 @@ import openpyxl
 import polars as pl
 import pytest
 import xlwt
-from jointlife.warehouse.config import settings_from
+from jointlife.warehouse.config.parsing import settings_from
+from jointlife.warehouse.config.sources import find_files
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import Findings
 from jointlife.warehouse.inputs.reader import Reader
 from jointlife.warehouse.reading import text as text_reading
-from jointlife.warehouse.sources import find_files
+from jointlife.warehouse.reading.faults import Findings
 
 HEADER = ["policy_id", "product", "amount", "birth_x", "age_y", "sex_y", "issue_date", "term"]
 ROWS = [

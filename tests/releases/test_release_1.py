@@ -9,7 +9,7 @@ from pathlib import Path
 import duckdb
 import polars as pl
 import pytest
-from jointlife.warehouse.store import Store
+from jointlife.warehouse.store.store import Store
 from polars.testing import assert_frame_equal
 
 import jointlife

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 import polars as pl
-from jointlife.engine.names import column_or_blank
-from jointlife.warehouse.faults import Rule
+from jointlife.engine.core.names import column_or_blank
+from jointlife.warehouse.reading.faults import Rule
 
 # What the tranches of one member must agree on.
 _LIVES = [

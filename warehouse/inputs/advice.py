@@ -5,12 +5,12 @@ from collections.abc import Callable
 from functools import partial
 
 import polars as pl
-from jointlife.engine.basis import ValuationBasis
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.contracts.products import Product
+from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.models.base import COUPLE_STATES
-from jointlife.engine.names import column_or_blank
-from jointlife.engine.products import Product
 from jointlife.engine.valuation.shared_years import can_share
-from jointlife.warehouse.settings import MOST_OWN_YEARS, Settings
+from jointlife.warehouse.config.settings import MOST_OWN_YEARS, Settings
 
 # For one policy, model and year: two lists of doubles in each of a couple's four states.
 _BYTES_A_YEAR = 64

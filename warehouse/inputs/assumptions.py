@@ -1,10 +1,12 @@
 """Tables that a model refers to: intensities and decrements."""
 
 import polars as pl
-from jointlife.engine.names import key
+from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
-from jointlife.warehouse.faults import (
+from jointlife.warehouse.config.sources import File
+from jointlife.warehouse.inputs.life_table import age_rules
+from jointlife.warehouse.reading import limits
+from jointlife.warehouse.reading.faults import (
     Findings,
     Rule,
     first_by_cell,
@@ -12,10 +14,8 @@ from jointlife.warehouse.faults import (
     validate,
     within,
 )
-from jointlife.warehouse.inputs.life_table import age_rules
 from jointlife.warehouse.reading.tables import read_header
 from jointlife.warehouse.reading.values import OFFICIAL_SEX, Kind, Layout, read_whole
-from jointlife.warehouse.sources import File
 
 _BY_AGE: dict[str, Kind] = {"sex": OFFICIAL_SEX, "age": "number"}
 

@@ -1,11 +1,11 @@
 """Census counts by sex, age and marital status."""
 
 import polars as pl
-from jointlife.engine.limits import OLDEST_AGE
+from jointlife.engine.core.limits import OLDEST_AGE
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import (
+from jointlife.warehouse.reading import limits
+from jointlife.warehouse.reading.faults import (
     Findings,
     Rule,
     first_by_cell,

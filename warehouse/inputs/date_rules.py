@@ -5,12 +5,12 @@ from datetime import date
 from functools import partial
 
 import polars as pl
-from jointlife.engine.limits import LONGEST_TERM
+from jointlife.engine.core.limits import LONGEST_TERM
+from jointlife.engine.core.names import column_or_blank
+from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import LIVES
-from jointlife.engine.names import column_or_blank
-from jointlife.engine.policies import SAME_TIME, TIMES
-from jointlife.engine.schedule import INSTANT
-from jointlife.warehouse.faults import Rule
+from jointlife.engine.valuation.policies import SAME_TIME, TIMES
+from jointlife.warehouse.reading.faults import Rule
 
 _CONSISTENT = "correct one of them, or leave the other blank"
 _HELD = "give issue_date or duration for a policy that still pays premiums, or clear it"

@@ -1,10 +1,13 @@
 """Improvement scales: yearly falls in q by sex and age, and by calendar year where they vary."""
 
 import polars as pl
-from jointlife.engine.mortality import SEXES
+from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.settings.source import Source
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import (
+from jointlife.warehouse.inputs.life_table import age_rules, for_sex, parsed
+from jointlife.warehouse.reading import life_tables
+from jointlife.warehouse.reading.faults import (
     PER_CENT,
     Findings,
     Rule,
@@ -14,12 +17,9 @@ from jointlife.warehouse.faults import (
     whole,
     within,
 )
-from jointlife.warehouse.inputs.life_table import age_rules, for_sex, parsed
-from jointlife.warehouse.reading import life_tables
 from jointlife.warehouse.reading.life_tables.cells import SCALE, Table
 from jointlife.warehouse.reading.tables import has_header
 from jointlife.warehouse.reading.values import OFFICIAL_SEX, Layout, read_whole
-from jointlife.warehouse.sources import File
 
 _PLAIN = Layout(
     {"sex": OFFICIAL_SEX, "age": "number", "year": "number", "rate": "number"},

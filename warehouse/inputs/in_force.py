@@ -6,7 +6,7 @@ import polars as pl
 from jointlife.engine.estimation.observed import DAYS_A_YEAR
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import Findings, Rule
+from jointlife.warehouse.reading.faults import Findings, Rule
 
 _ENTERS, _LEAVES, _ISSUE = pl.col("enters"), pl.col("leaves"), pl.col("issue_date")
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from functools import partial
 
 import polars as pl
+from jointlife.engine.assumptions.mortality import AGES
+from jointlife.engine.contracts.products import Product
+from jointlife.engine.core.names import column_or_blank
+from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, Model, survivors
-from jointlife.engine.mortality import AGES
-from jointlife.engine.names import column_or_blank
-from jointlife.engine.products import Product
-from jointlife.engine.schedule import INSTANT
-from jointlife.warehouse.faults import Rule
 from jointlife.warehouse.inputs.served import Served
+from jointlife.warehouse.reading.faults import Rule
 
 
 def _age_limit(

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from datetime import date
 
 import polars as pl
-from jointlife.engine.limits import OLDEST_AGE, OPEN
-from jointlife.engine.mortality import period_of
+from jointlife.engine.assumptions.mortality import period_of
+from jointlife.engine.core.limits import OLDEST_AGE, OPEN
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import (
+from jointlife.warehouse.inputs import table_axes, table_review
+from jointlife.warehouse.reading import life_tables, limits
+from jointlife.warehouse.reading.faults import (
     Findings,
     Rule,
     first_by_cell,
@@ -18,8 +19,6 @@ from jointlife.warehouse.faults import (
     whole,
     within,
 )
-from jointlife.warehouse.inputs import table_axes, table_review
-from jointlife.warehouse.reading import life_tables
 from jointlife.warehouse.reading.life_tables.cells import MORTALITY, SCALE, Table
 from jointlife.warehouse.reading.tables import Cells
 from jointlife.warehouse.reading.values import OFFICIAL_SEX, Input, Kind, Layout, Parser

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from datetime import date
 
 import polars as pl
+from jointlife.engine.core.limits import LONGEST_TERM
+from jointlife.engine.core.names import key
 from jointlife.engine.estimation.distortions import repeats_beyond_chance
 from jointlife.engine.estimation.observed import DAYS_A_YEAR
-from jointlife.engine.limits import LONGEST_TERM
-from jointlife.engine.names import key
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import (
+from jointlife.warehouse.inputs import in_force
+from jointlife.warehouse.inputs.portfolio import STANDARD
+from jointlife.warehouse.reading import limits
+from jointlife.warehouse.reading.faults import (
     Findings,
     Rule,
     first_by_cell,
@@ -22,8 +24,6 @@ from jointlife.warehouse.faults import (
     whole,
     within,
 )
-from jointlife.warehouse.inputs import in_force
-from jointlife.warehouse.inputs.portfolio import STANDARD
 from jointlife.warehouse.reading.values import SEX, YES_NO, Input, Kind, Labels, Layout, read_whole
 
 _EACH: dict[str, Kind] = {

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 from datetime import date
 
 import polars as pl
-from jointlife.engine import policies
-from jointlife.engine.basis import ValuationBasis
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.contracts.products import BUILT_IN
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES
-from jointlife.engine.products import BUILT_IN
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.models import MultistateModel
-from jointlife.warehouse.faults import Rule
+from jointlife.engine.valuation import policies
 from jointlife.warehouse.inputs.date_rules import date_rules
 from jointlife.warehouse.inputs.life_rules import life_rules
 from jointlife.warehouse.inputs.portfolio import Offer
 from jointlife.warehouse.inputs.served import Served
 from jointlife.warehouse.inputs.term_rules import term_rules
+from jointlife.warehouse.reading.faults import Rule
 
 
 def offer_of(settings: Assumptions, today: date, basis: ValuationBasis | None) -> Offer:

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import polars as pl
-from jointlife.engine.limits import LONGEST_TERM, OLDEST_AGE
-from jointlife.engine.names import key
-from jointlife.engine.policies import TIMES
+from jointlife.engine.core.limits import LONGEST_TERM, OLDEST_AGE
+from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
-from jointlife.warehouse.faults import (
+from jointlife.engine.valuation.policies import TIMES
+from jointlife.warehouse.inputs.across_rows import AcrossRows
+from jointlife.warehouse.reading import limits
+from jointlife.warehouse.reading.faults import (
     Findings,
     Rule,
     first_by_cell,
@@ -18,7 +19,6 @@ from jointlife.warehouse.faults import (
     whole,
     within,
 )
-from jointlife.warehouse.inputs.across_rows import AcrossRows
 from jointlife.warehouse.reading.values import SEX, Input, Kind, Labels, Layout, read_typed
 
 _YEARS = {

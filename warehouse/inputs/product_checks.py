@@ -2,11 +2,11 @@
 
 import difflib
 
-from jointlife.engine.basis import ValuationBasis
-from jointlife.engine.errors import ModelError
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.contracts.products import LAPSE, Product
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.names import key
 from jointlife.engine.models.base import Model
-from jointlife.engine.names import key
-from jointlife.engine.products import LAPSE, Product
 from jointlife.warehouse.inputs.portfolio import RESERVED, STANDARD
 
 

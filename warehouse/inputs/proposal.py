@@ -4,16 +4,15 @@ import re
 from dataclasses import dataclass
 
 import polars as pl
-from jointlife.engine.names import key
-from jointlife.engine.products import BUILT_IN
+from jointlife.engine.contracts.products import BUILT_IN
+from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs.portfolio import STANDARD
-from jointlife.warehouse.reading import tables, text, workbook
+from jointlife.warehouse.reading import limits, tables, text, workbook
 from jointlife.warehouse.reading.sheets import Sheet, cell_at, rows_of
 from jointlife.warehouse.reading.values import SEX
-from jointlife.warehouse.sources import File
 
 KNOWN = (*STANDARD, "product", "state", "spouse_share", "mortality_x", "mortality_y")
 _SAMPLE = 5000

@@ -8,15 +8,16 @@ from functools import partial
 from typing import TypeVar
 
 import polars as pl
-from jointlife.engine.basis import SEGMENT_TABLES, ValuationBasis
-from jointlife.engine.errors import ModelError
+from jointlife.engine.basis.basis import SEGMENT_TABLES, ValuationBasis
+from jointlife.engine.core.errors import ModelError
 from jointlife.engine.estimation.distortions import bunched_deaths
 from jointlife.engine.estimation.exposures import closing_count
 from jointlife.engine.settings.basis import Tables
 from jointlife.engine.settings.models import DecrementModel, MultistateModel
 from jointlife.engine.settings.source import Source
+from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import Findings
 from jointlife.warehouse.inputs import assumptions, census, life_table, lifetimes
 from jointlife.warehouse.inputs.advice import Advice
 from jointlife.warehouse.inputs.improvement import read_improvement
@@ -24,9 +25,8 @@ from jointlife.warehouse.inputs.offer import offer_of
 from jointlife.warehouse.inputs.portfolio import Portfolio
 from jointlife.warehouse.inputs.product_checks import check_products
 from jointlife.warehouse.inputs.yield_curve import read_yield_curve
+from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.values import Input
-from jointlife.warehouse.settings import Settings
-from jointlife.warehouse.sources import File
 
 Item = TypeVar("Item")
 Frames = dict[str, pl.DataFrame]

@@ -6,9 +6,9 @@ from functools import cached_property, partial
 from typing import Any
 
 import polars as pl
-from jointlife.engine.basis import ValuationBasis
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.contracts.products import Product
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, Model
-from jointlife.engine.products import Product
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import re
 import polars as pl
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import Findings
+from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.life_tables.cells import Table
 
 _AGE, _DURATION, _QX = pl.col("age"), pl.col("duration"), pl.col("qx")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from jointlife.engine.arrays import Floats, Ints
-from jointlife.engine.mortality import period_of
-from jointlife.warehouse.faults import Findings
+from jointlife.engine.assumptions.mortality import period_of
+from jointlife.engine.core.arrays import Floats, Ints
+from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.life_tables.cells import Table
 
 _WHO = {"M": "men", "F": "women"}

@@ -5,14 +5,14 @@ from functools import partial
 from typing import Any
 
 import polars as pl
+from jointlife.engine.contracts.products import Product
+from jointlife.engine.core.names import column_or_blank
+from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.multistate import Multistate
-from jointlife.engine.names import column_or_blank
-from jointlife.engine.products import Product
-from jointlife.engine.schedule import INSTANT
 from jointlife.engine.valuation.book import needs_term
-from jointlife.warehouse.faults import Rule
 from jointlife.warehouse.inputs.product_checks import can_lapse
 from jointlife.warehouse.inputs.served import Served
+from jointlife.warehouse.reading.faults import Rule
 
 
 def term_rules(served: Served, columns: Sequence[str]) -> list[Rule]:

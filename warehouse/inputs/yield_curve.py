@@ -6,11 +6,14 @@ from datetime import date
 
 import numpy as np
 import polars as pl
-from jointlife.engine.errors import ModelError
-from jointlife.engine.interest import effective, spot_from_par
+from jointlife.engine.assumptions.interest import effective, spot_from_par
+from jointlife.engine.core.errors import ModelError
 from jointlife.engine.settings.source import Source
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import (
+from jointlife.warehouse.reading import curves
+from jointlife.warehouse.reading.curves import Curve
+from jointlife.warehouse.reading.faults import (
     PER_CENT,
     Findings,
     Rule,
@@ -19,13 +22,10 @@ from jointlife.warehouse.faults import (
     validate,
     within,
 )
-from jointlife.warehouse.reading import curves
-from jointlife.warehouse.reading.curves import Curve
 from jointlife.warehouse.reading.headers import Names
 from jointlife.warehouse.reading.sheets import matching
 from jointlife.warehouse.reading.tables import Cells, has_header, read_cells
 from jointlife.warehouse.reading.values import Layout, Parser
-from jointlife.warehouse.sources import File
 
 _NAMES = Names(
     ("term", "rate", "date", "currency"),

@@ -7,16 +7,16 @@ from datetime import date, timedelta
 from itertools import product
 
 import polars as pl
-from jointlife.engine.names import key
+from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
+from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.dates import Dates
 from jointlife.warehouse.reading.life_tables.words import heading_of, is_number
 from jointlife.warehouse.reading.sheets import Sheet, Xml, cell_at, matching, numbered, sheets_of
 from jointlife.warehouse.reading.text import Row
 from jointlife.warehouse.reading.workbook import NUMERIC
-from jointlife.warehouse.sources import File
 
 _TENOR = re.compile(
     r"(?i)(\d+(?:[.,]\d+)?)[ -]?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)"

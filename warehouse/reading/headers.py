@@ -5,11 +5,11 @@ import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
-from jointlife.engine.names import key
+from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import Findings
+from jointlife.warehouse.reading import limits
+from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.text import Row
 from jointlife.warehouse.reading.workbook import NUMERIC
 

@@ -6,12 +6,11 @@ from functools import cached_property, partial
 from itertools import chain
 
 import polars as pl
-from jointlife.engine.names import key
+from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
-from jointlife.warehouse.reading import tables, text, workbook
+from jointlife.warehouse.config.sources import File
+from jointlife.warehouse.reading import limits, tables, text, workbook
 from jointlife.warehouse.reading.text import Row
-from jointlife.warehouse.sources import File
 
 _MOST_LISTED = 60
 

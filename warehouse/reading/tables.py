@@ -9,13 +9,12 @@ from typing import Any
 
 import polars as pl
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import Findings
-from jointlife.warehouse.reading import text, workbook
+from jointlife.warehouse.reading import limits, text, workbook
+from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.headers import Header, Names, count_notes
 from jointlife.warehouse.reading.text import Row, Text
-from jointlife.warehouse.sources import File
 
 _PARQUET_ROWS = 500_000
 _TAIL_LINES = 100

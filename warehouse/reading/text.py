@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.sources import File
+from jointlife.warehouse.reading import limits
 
 DELIMITERS = (",", ";", "\t", "|")
 BLOCK_BYTES = 24 * 2**20

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import polars as pl
-from jointlife.engine.limits import OPEN
-from jointlife.engine.names import key
+from jointlife.engine.core.limits import OPEN
+from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse.faults import (
+from jointlife.warehouse.config.sources import File
+from jointlife.warehouse.reading.dates import Dates
+from jointlife.warehouse.reading.faults import (
     Findings,
     Rule,
     faults_where,
@@ -18,13 +20,11 @@ from jointlife.warehouse.faults import (
     no_faults,
     required,
 )
-from jointlife.warehouse.reading.dates import Dates
 from jointlife.warehouse.reading.headers import Names
 from jointlife.warehouse.reading.numbers import Decimals
 from jointlife.warehouse.reading.tables import Cells, from_frame, read_cells
 from jointlife.warehouse.reading.text import words
 from jointlife.warehouse.reading.workbook import NUMERIC
-from jointlife.warehouse.sources import File
 
 _BLANKS = ("", "na", "n/a", "null", "-", "\u2013", "\u2014", ".", "\\n")
 _BAND = r"^(\d{1,3})\s*(?:-|\u2013|\u2014|to|\.\.)\s*(\d{1,3})$"

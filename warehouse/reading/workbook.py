@@ -11,10 +11,10 @@ from functools import partial
 from typing import Any
 
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
+from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
+from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.text import Row
-from jointlife.warehouse.sources import File
 
 # Marks the text of a numeric cell, whose point is a decimal point in any locale.
 NUMERIC = "\ue000"

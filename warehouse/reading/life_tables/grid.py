@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import polars as pl
-from jointlife.engine.names import key
+from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.faults import Findings
-from jointlife.warehouse.reading import tables
+from jointlife.warehouse.reading import limits, tables
+from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.headers import Header, Names, count_notes
 from jointlife.warehouse.reading.life_tables import words
 from jointlife.warehouse.reading.life_tables.cells import COLUMNS, SCALE, Table

@@ -7,10 +7,10 @@ from xml.etree.ElementTree import ParseError
 
 import polars as pl
 from defusedxml import DefusedXmlException, ElementTree
-from jointlife.engine.names import key
+from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse import limits
 from jointlife.warehouse.errors import InputError
+from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.life_tables.cells import COLUMNS, MORTALITY, SCALE, Table
 from jointlife.warehouse.reading.life_tables.words import sex_in
 from jointlife.warehouse.reading.sheets import Sheet, Xml

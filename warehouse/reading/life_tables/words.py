@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
-from jointlife.engine.names import key
+from jointlife.engine.core.names import key
 from jointlife.warehouse.reading.text import words
 from jointlife.warehouse.reading.values import SEX
 from jointlife.warehouse.reading.workbook import NUMERIC

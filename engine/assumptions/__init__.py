@@ -1,0 +1,1 @@
+"""Mortality, decrements and interest."""

@@ -1,0 +1,68 @@
+"""Discounting at a flat rate or along a yield curve."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jointlife.engine.core.arrays import Floats
+from jointlife.engine.core.errors import ModelError
+
+
+@dataclass(frozen=True)
+class Interest:
+    """Effective yearly spot rates at `terms`; forward rates are level between and beyond them."""
+
+    rates: tuple[float, ...]
+    terms: tuple[float, ...] = (1.0,)
+
+    def __post_init__(self) -> None:
+        if min(self.rates) <= -1:
+            raise ModelError(f"an interest rate of {min(self.rates):g} is not above -1")
+
+    @property
+    def is_flat(self) -> bool:
+        return len(set(self.rates)) == 1
+
+    @cached_property
+    def force(self) -> float:
+        """The force for discounting inside a month: exact when flat, a curve's mean otherwise."""
+        return float(np.log1p(self.rates).mean())
+
+    def shifted(self, change: float) -> "Interest":
+        return Interest(tuple(rate + change for rate in self.rates), self.terms)
+
+    def discount(self, times: Floats) -> Floats:
+        """The value at time 0 of 1 due at each time."""
+        if self.is_flat:
+            return np.exp(-self.force * times)
+        knots = np.array([0.0, *self.terms])
+        logs = knots * np.log1p([0.0, *self.rates])
+        forwards = np.diff(logs) / np.diff(knots)
+        beyond = forwards[0] * np.minimum(times, 0) + forwards[-1] * np.maximum(
+            times - knots[-1], 0
+        )
+        return np.exp(-np.interp(times, knots, logs) - beyond)
+
+
+def effective(rates: Floats, a_year: int | None) -> Floats:
+    """From rates compounded so many times a year, or with None, continuously."""
+    if a_year is None:
+        return np.expm1(rates)
+    return rates if a_year == 1 else (1 + rates / a_year) ** a_year - 1
+
+
+def spot_from_par(terms: Floats, yields: Floats, a_year: int | None) -> tuple[Floats, Floats]:
+    """Terms and effective spot rates at which a bond that pays each par yield is worth its face.
+
+    Par yields are linear between their terms. One that ends before the first coupon is a bill's.
+    """
+    if a_year is None:
+        raise ModelError('par yields have coupons; set compounding to "annual" or "semiannual"')
+    coupon_dates, discounts = np.arange(1, terms[-1] * a_year + 1e-6) / a_year, list[float]()
+    for coupon in np.interp(coupon_dates, terms, yields) / a_year:
+        discounts.append((1 - coupon * sum(discounts)) / (1 + coupon))
+    if min(discounts, default=1) <= 0:
+        raise ModelError("these par yields rise too steeply to have spot rates; check them")
+    bills = terms < 1 / a_year - 1e-6
+    spot = np.array(discounts) ** (-1 / coupon_dates) - 1
+    return np.append(terms[bills], coupon_dates), np.append(effective(yields[bills], a_year), spot)

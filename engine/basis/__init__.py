@@ -1,0 +1,1 @@
+"""The valuation basis: mortality, interest and models, built from settings and tables."""

@@ -1,0 +1,1 @@
+"""What every part uses: arrays, dates, payment schedules, limits and errors."""

@@ -1,0 +1,1 @@
+"""Premiums for new business: rate tables, comparisons and quotes."""

@@ -1,0 +1,198 @@
+"""Quotes for one life or two, on terms that the caller chooses."""
+
+from collections.abc import Sequence
+from datetime import date
+from typing import Annotated, Literal, Self
+
+import numpy as np
+import polars as pl
+from jointlife.engine.assumptions.mortality import SEXES
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.contracts.products import Frequency, Product, Share, expenses_of
+from jointlife.engine.core.dates import as_age, years_between
+from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.limits import LONGEST_TERM
+from jointlife.engine.core.schedule import Timing
+from jointlife.engine.core.setting import Assumption
+from jointlife.engine.models.base import COUPLE_STATES
+from jointlife.engine.models.joint_survival import Independent
+from jointlife.engine.models.lives import Lives
+from jointlife.engine.pricing import rates
+from jointlife.engine.valuation.book import needs_term
+from pydantic import Field, model_validator
+
+Ages = Sequence[float | date]
+Money = Annotated[float, Field(gt=0, le=1e15)]
+_FOR_ONE_LIFE = ("life_annuity", "term_insurance", "whole_life", "endowment", "pure_endowment")
+_MONEY = ("single_premium", "annual_premium", "ci_low", "ci_high", "lower_bound", "upper_bound")
+
+
+class Terms(Assumption):
+    """What is quoted. A term that is not given is the product's own."""
+
+    product: tuple[str, ...] = ()
+    amount: Money = 1000.0
+    price: Money | None = None  # a single premium, for which the income or the sum is found
+    term: int | None = Field(None, ge=1, le=LONGEST_TERM)
+    deferral: int | None = Field(None, ge=0, le=LONGEST_TERM)
+    sex_x: Literal["M", "F"] = "M"
+    sex_y: Literal["M", "F"] = "F"
+    frequency: Frequency | None = None
+    timing: Timing | None = None
+    guarantee: int | None = Field(None, ge=0, le=50)
+    indexation: float | None = Field(None, ge=-0.5, le=0.5)
+    spouse_share: Share | None = None
+
+    @model_validator(mode="after")
+    def _within_term(self) -> Self:
+        if self.term and (self.deferral or 0) + max(self.guarantee or 0, 1) > self.term:
+            raise ValueError("the deferral and the guarantee must end within the term")
+        return self
+
+
+def _unsuited(product: Product, terms: Terms, lives: int) -> str | None:
+    if (
+        product.columns - {"spouse_share"}
+        or not product.states <= set(COUPLE_STATES)
+        or product.spells
+    ):
+        return "cannot be quoted, as it needs a portfolio's columns or other states"
+    if terms.spouse_share is not None and not product.share_columns:
+        return "has no spouse's share; quote the product pension"
+    if terms.spouse_share is None and product.share_columns and lives == 2:
+        return "needs the spouse's share"
+    if terms.guarantee and (
+        "both" not in product.annuity or any(product.lapse_rate) or product.surrender
+    ):
+        return "cannot be guaranteed, which needs an annuity while both live and no lapses"
+    if terms.term and product.cover == "life":
+        return "is for life; leave out the term"
+    return None
+
+
+def _products(basis: ValuationBasis, terms: Terms, lives: int) -> dict[str, Product]:
+    for name in terms.product:
+        if name not in basis.products:
+            usable = (n for n, p in basis.products.items() if not _unsuited(p, Terms(), 1))
+            raise ModelError(f"'{name}' cannot be quoted; use one of {', '.join(usable)}")
+        if why := _unsuited(basis.products[name], terms, lives):
+            raise ModelError(f"'{name}' {why}")
+    if terms.spouse_share is not None:
+        usual = list(basis.products)
+    elif lives == 1:
+        usual = [n for n in basis.products if n in _FOR_ONE_LIFE or n in basis.settings.products]
+    else:
+        usual = list(filter(basis.settings.is_listed, basis.products))
+    chosen = {name: basis.products[name] for name in terms.product or usual}
+    return {name: p for name, p in chosen.items() if not _unsuited(p, terms, lives)}
+
+
+def _ages(basis: ValuationBasis, life: str, sex: str, given: Ages) -> pl.DataFrame:
+    """Ages from birth dates are taken as a policy's are, by the basis."""
+    exact, rows = basis.settings.basis.age == "exact", []
+    own = SEXES.index(sex)
+    first, last = basis.mortality.first_issue_age(own), basis.mortality.age_range(own)[1]
+    for value in given:
+        if isinstance(value, date):
+            lived = years_between(pl.lit(value), pl.lit(basis.today))
+            age = pl.select(as_age(lived, basis.settings.basis.age)).item()
+        elif (age := value) % 1 and not exact:
+            raise ModelError(
+                f'age_{life} {age:g} is not whole; round it, or set basis.age = "exact"'
+            )
+        if not first <= age < last + 1:
+            raise ModelError(
+                f"age_{life} {age:g} is beyond the table, which covers {first} to {last}"
+            )
+        born = int(np.floor(basis.today.year + (basis.today.timetuple().tm_yday - 1) / 366 - age))
+        rows.append((float(age), value.year if exact and isinstance(value, date) else born))
+    return pl.DataFrame(rows, [f"age_{life}", f"birth_year_{life}"], orient="row").unique(
+        f"age_{life}", maintain_order=True
+    )
+
+
+def _gross(
+    basis: ValuationBasis, name: str, products: dict[str, Product], rows: pl.DataFrame, terms: Terms
+) -> pl.DataFrame:
+    """Gross premiums and what the price buys. Both are linear in the amount, beside fixed costs."""
+    sexes, model = (terms.sex_x, terms.sex_y), basis.models[name, 2]
+    one, two = (
+        rates.valuation_of(model, products, basis.interest, rows, basis.today.year, sexes, amount)
+        for amount in (1.0, 2.0)
+    )
+    values = [own.values([""], today=False)[""] for own in (one, two)]
+    costs = [
+        (value.benefits + value.maintenance + own.book.acquisition)
+        / (1 - own.book.expense("collection"))
+        for own, value in zip((one, two), values, strict=True)
+    ]
+    per_unit, fixed = costs[1] - costs[0], 2 * costs[0] - costs[1]
+    single = fixed + per_unit * terms.amount
+    with np.errstate(divide="ignore", invalid="ignore"):
+        buys = ((terms.price or 0) - fixed) / per_unit
+        rows = rows.with_columns(
+            gross_single_premium=single, gross_annual_premium=single / values[0].annuity, buys=buys
+        )
+    return rows.with_columns(
+        buys=pl.when(pl.col("buys").is_finite() & (pl.col("buys") > 0)).then("buys")
+    )
+
+
+def quote(basis: ValuationBasis, ages_x: Ages, ages_y: Ages, terms: Terms) -> pl.DataFrame:
+    """A row for each product, pair of ages and couple model. With no `ages_y`, for one life."""
+    lives, sexes = 1 + bool(ages_y), (terms.sex_x, terms.sex_y)
+    if lives == 1 and terms.spouse_share:
+        raise ModelError("a spouse's share needs the spouse's age or birth date")
+    products, plain = _products(basis, terms, lives), Independent(basis.mortality)
+    names = [name for (name, _), model in basis.models.items() if model.states == COUPLE_STATES]
+    if lives == 1:  # one life has the same value under them all
+        names = [n for n in names if isinstance(basis.models[n, 2], Lives)][:1]
+    if not (names and products):
+        raise ModelError(
+            "no model and product of this project suit that quote; add one to [models]"
+        )
+    ages = _ages(basis, "x", terms.sex_x, ages_x)
+    ages = ages.join(_ages(basis, "y", terms.sex_y, ages_y), how="cross") if ages_y else ages
+    limited = pl.col("product").is_in(
+        [name for name, p in products.items() if needs_term(plain, p)]
+    )
+    own = terms.model_dump(
+        include={"deferral", "frequency", "timing", "guarantee", "indexation", "spouse_share"},
+        exclude_none=True,
+    )
+    contracts = rates.grid(list(products), ages, [terms.term]).with_columns(
+        term=pl.col("term").fill_null(
+            pl.when(limited).then(pl.lit(basis.settings.comparison.term, pl.Int16))
+        ),
+        **{name: pl.lit(value) for name, value in own.items()},
+    )
+    if terms.deferral:  # an annuity is paid for before it begins
+        is_annuity = pl.col("product").is_in(
+            [name for name, p in products.items() if "both" in p.annuity]
+        )
+        contracts = contracts.with_columns(premium_term=pl.when(is_annuity).then(terms.deferral))
+    models = {name: basis.uncertain(name) for name in names}
+    table = rates.compare(models, products, basis.interest, contracts, basis.today.year, sexes)
+    allowed = [f"{product} {name}" for name in names for product in basis.products_of(name, lives)]
+    table = table.filter(pl.format("{} {}", "product", "model").is_in(allowed))
+    if table.is_empty():
+        raise ModelError("no model of this project can value that; add one to [models]")
+    parts = table.partition_by("model", as_dict=True, maintain_order=True).items()
+    table = pl.concat(_gross(basis, str(name), products, rows, terms) for (name,), rows in parts)
+    immediate = [name for name, p in products.items() if "both" in p.annuity and not terms.deferral]
+    yearly = pl.col("annual_premium", "gross_annual_premium")
+    table = table.with_columns(pl.col(_MONEY) * terms.amount).with_columns(
+        pl.when(~pl.col("product").is_in(immediate)).then(yearly).name.keep()
+    )
+    costly = any(expenses_of(p).model_fields_set for p in products.values())
+    return table.sort("product", maintain_order=True).select(
+        pl.col("product").cast(pl.String),
+        "term",
+        "model",
+        *_MONEY[:2],
+        "relative",
+        *_MONEY[2:],
+        *["gross_single_premium", "gross_annual_premium"] * costly,
+        *["buys"] * bool(terms.price),
+        *(name for name in ("age_x", "age_y") if name in table),
+    )

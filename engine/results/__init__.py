@@ -1,0 +1,1 @@
+"""What is reported of a book: totals, effects, movements and workings."""

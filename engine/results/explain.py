@@ -1,0 +1,208 @@
+"""One policy's working: each payment's amount, probability and discount factor."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import polars as pl
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.contracts.streams import EVERY_STATE, Stream, while_in
+from jointlife.engine.core.arrays import Floats
+from jointlife.engine.core.schedule import Dates, part_year, whole_years
+from jointlife.engine.models.base import LIVES, Model
+from jointlife.engine.models.lives import Lives
+from jointlife.engine.models.model_points import Block
+from jointlife.engine.results.portfolio import valuations
+from jointlife.engine.valuation.blocks import payment_blocks
+from jointlife.engine.valuation.legs import BENEFIT, EXPENSE
+from jointlife.engine.valuation.projection import probabilities
+from jointlife.engine.valuation.values import Valuation
+
+# An event is a column of probabilities, `p_...`, and one of the amounts paid on it, `amount_...`.
+_DIGITS = 7  # of a time, to tell payments on one date
+
+
+def _events(model: Model, stream: Stream) -> Iterator[tuple[str, Stream, float, float]]:
+    """The stream as payments of 1 on single events, each with a name, weight and shared weight."""
+    timing, plain = stream.schedule.timing, replace(stream, states=(), moves=(), shared=())
+    notes = ["guaranteed"] * stream.guaranteed + ["continuously"] * (timing == "continuous")
+    if stream.spell != (0, np.inf):
+        notes.append(f"from_{stream.spell[0]:g}_to_{stream.spell[1]:g}_years")
+    if stream.exits:
+        notes.append("in_force" if timing == "advance" else "was_in_force")
+    for source, target, weight in stream.moves:
+        yield (
+            "_".join([source, "to", target, *notes]),
+            replace(plain, moves=((source, target, 1.0),)),
+            weight,
+            0,
+        )
+    if stream.states and stream.states[0][0] == EVERY_STATE:
+        yield (
+            "_".join(["certain", *notes]),
+            replace(plain, states=((EVERY_STATE, 1.0),)),
+            stream.states[0][1],
+            0,
+        )
+        return
+    weights = zip(
+        model.states,
+        model.state_weights(stream.states),
+        model.state_weights(stream.shared),
+        strict=True,
+    )
+    for state, own, by_share in weights:
+        if own or by_share:
+            yield "_".join([state, *notes]), replace(plain, states=((state, 1.0),)), own, by_share
+
+
+def _payments(valuation: Valuation, name: str) -> pl.DataFrame:
+    """A row for each date and event: the amount, less any premium, and its probability."""
+    model, book, premium = (
+        valuation.models[name],
+        valuation.book,
+        valuation.premiums[name].net_charged,
+    )
+    kinds = {
+        "time": pl.Float64,
+        "event": pl.String,
+        "row": pl.Int64,
+        "amount": pl.Float64,
+        "p": pl.Float64,
+    }
+    frames = [pl.DataFrame(schema=kinds)]
+    for stream, legs in valuation.legs_at(today=True).items():
+        legs = legs.in_full()
+        legs = legs[legs.role != EXPENSE]
+        sums = (
+            legs.sums
+            * np.where(legs.role == BENEFIT, 1, -premium[legs.policy])
+            / book.weight[legs.policy]
+        )
+        for event, unit, own, by_share in _events(model, stream) if len(legs) else ():
+            paid = replace(legs, sums=sums * (own + by_share * legs.share))
+            for payments in payment_blocks(
+                model, unit, valuation.today[0], paid, valuation.interest, apart=True
+            ):
+                case, day = np.nonzero(payments.when_due(np.ones(payments.block.shape)))
+                timing, terms = payments.timing[case], payments.terms
+                columns = (
+                    payments.times[timing, day],
+                    event,
+                    terms.policy[case],
+                    terms.sums[case] * payments.amounts[timing, day],
+                    probabilities(model, payments)[0][case, day] * book.weight[terms.policy[case]],
+                )
+                frames.append(pl.DataFrame(dict(zip(kinds, columns, strict=True)), kinds))
+    rows = pl.concat(frames).with_columns(key=pl.col("time").round(_DIGITS) + 0.0)
+    # Legs on one event add their amounts; a couple and its single life add their probabilities.
+    rows = rows.group_by("key", "event", "row", maintain_order=True).agg(
+        pl.first("time", "p"), pl.sum("amount")
+    )
+    return rows.group_by("key", "event", maintain_order=True).agg(
+        pl.first("time", "amount"), pl.sum("p")
+    )
+
+
+def _lives(valuation: Valuation, model: Model, times: Floats) -> dict[str, Floats]:
+    """Each living life's age and the basis's q for it, and the states' probabilities."""
+    (points, place), book, columns = valuation.today, valuation.book, {}
+    first = points[place[:1]]
+    living = model.living(first)[0] if isinstance(model, Lives) else np.ones(model.lives, np.bool_)
+    for life in np.flatnonzero(living):
+        ages = first.age[0, life] + times
+        curve, multiplier = (
+            np.full(len(times), value[0, life]) for value in (first.curve, first.multiplier)
+        )
+        columns[f"age_{LIVES[life]}"] = ages
+        columns[f"q_{LIVES[life]}"] = model.mortality.qx(curve, whole_years(ages), multiplier)
+    year = whole_years(times.clip(0))
+    offsets, number = np.unique(part_year(times.clip(0)).round(12), return_inverse=True)
+    dates = Dates(offsets[None], np.zeros(1, np.int64), int(year.max()) + 1)
+    for state in model.states:
+        each = (
+            model.expected(Block(points[place[[row]]], dates), while_in(state), 0.0)[0]
+            for row in range(len(book))
+        )
+        chance = np.dot(book.weight, list(each))
+        columns[f"p_{state}"] = chance[year * len(offsets) + number].clip(0, 1)
+    return columns
+
+
+def _calendar(today: date, policy: dict[str, object]) -> pl.Expr:
+    """Each time's date: on the policy's own day of the month where it is a whole month from one."""
+    time, duration = pl.col("time"), policy["duration"]
+    assert isinstance(duration, float)
+    found = []
+    for day, since in (
+        ("start_date", "start_time"),
+        ("issue_date", None),
+        ("end_date", "end_time"),
+    ):
+        if policy.get(day) and isinstance(origin := policy.get(since) if since else 0.0, float):
+            months = (time + duration - origin) * 12
+            on_day = pl.lit(policy[day]).dt.offset_by(
+                pl.format("{}mo", months.round().cast(pl.Int64))
+            )
+            found.append(pl.when((months - months.round()).abs() < 1e-5).then(on_day))
+    months = (time * 12 + 1e-6).floor()
+    before, after = (
+        pl.lit(today).dt.offset_by(pl.format("{}mo", (months + n).cast(pl.Int64))) for n in (0, 1)
+    )
+    days = ((after - before).dt.total_days() * (time * 12 - months)).round()
+    return pl.coalesce(*found, before + pl.duration(days=days))
+
+
+def _working(basis: ValuationBasis, valuation: Valuation, name: str) -> pl.DataFrame:
+    payments = _payments(valuation, name)
+    expected = (pl.col("amount") * pl.col("p")).sum()
+    largest = pl.col("amount").sort_by(pl.col("amount").abs()).last()
+    rows = (
+        payments.group_by("key")
+        .agg(pl.first("time"), amount=largest, expected=expected)
+        .sort("key")
+    )
+    last = rows.filter(pl.col("expected") != 0)["time"].max()
+    # A policy with nothing to come still shows its lives today.
+    nothing = pl.DataFrame({"key": 0.0, "time": 0.0, "amount": 0.0, "expected": 0.0})
+    rows = nothing if last is None else rows.filter(pl.col("time") <= last)
+    times = rows["time"].to_numpy()
+    rows = rows.with_columns(**_lives(valuation, valuation.models[name], times))
+    for (event,), own in payments.partition_by("event", as_dict=True, maintain_order=True).items():
+        columns = {"amount": f"amount_{event}"} | (
+            {} if f"p_{event}" in rows else {"p": f"p_{event}"}
+        )
+        rows = rows.join(
+            own.select("key", **{new: old for old, new in columns.items()}),
+            on="key",
+            how="left",
+            maintain_order="left",
+        )
+    if not basis.uses_life_table(name):
+        rows = rows.drop(f"q_{life}" for life in LIVES[: valuation.book.lives])
+    discount = basis.interest.discount(times)
+    return rows.with_columns(
+        model=pl.lit(name),
+        date=_calendar(basis.today, valuation.book.frame.row(0, named=True)),
+        spot_rate=discount ** (-1 / np.where(times == 0, 1, times)) - 1,
+        discount_factor=discount,
+        present_value=pl.col("expected") * discount,
+    ).drop("key")
+
+
+def explain(basis: ValuationBasis, policy: pl.DataFrame) -> pl.DataFrame:
+    """A row for each model and payment date. A model's present values add up to its net reserve."""
+    frames = []
+    for valuation in valuations(basis, policy):
+        frames += [_working(basis, valuation, name) for name in valuation.reserves()]
+    if not frames:
+        return pl.DataFrame()
+    first, last = (
+        ["model", "date", "time"],
+        ["amount", "expected", "spot_rate", "discount_factor", "present_value"],
+    )
+    working = pl.concat(frames, how="diagonal")
+    kinds = ("age_", "q_", "p_", "amount_")
+    between = [name for kind in kinds for name in working.columns if name.startswith(kind)]
+    return working.select(*first, *between, *last)

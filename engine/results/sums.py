@@ -1,0 +1,64 @@
+"""Adds up what the batches of a book each found."""
+
+import polars as pl
+from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.models.lives import Lives
+from jointlife.engine.results.effects import with_intervals
+from jointlife.engine.results.liability import with_duration
+
+_FRAMES_AT_ONCE = 20
+_EFFECTS = pl.col("^(level|dependence|total)_(effect|low|high)$")
+
+
+def summed(frames: list[pl.DataFrame], *keys: str) -> pl.DataFrame:
+    """Batches' totals added up; a total that no batch has stays null."""
+    if not frames:
+        return pl.DataFrame()
+    values, rows = pl.exclude(*keys), pl.concat(frames, how="diagonal_relaxed")
+    return rows.group_by(keys).agg(pl.when(values.count() > 0).then(values.sum())).sort(keys)
+
+
+class Sums:
+    def __init__(self, basis: ValuationBasis) -> None:
+        self.basis = basis
+        self.groups = groups = basis.settings.results.group_columns
+        self._keys = {
+            "totals": ("model", "product"),
+            "cashflows": ("model", "product", "year"),
+            "liability": ("model", *groups),
+            "liability_cashflows": ("model", *groups, "period"),
+            "effect_moves": ("model", *groups, "other"),
+        }
+        self._frames: dict[str, list[pl.DataFrame]] = {
+            name: [] for name in (*self._keys, "closing")
+        }
+
+    def take(self, tables: dict[str, list[pl.DataFrame]]) -> dict[str, list[pl.DataFrame]]:
+        """Keeps a batch's tables that are sums, and returns the others."""
+        for name, kept in self._frames.items():
+            kept += tables.get(name, [])
+            if name in self._keys and len(kept) > _FRAMES_AT_ONCE:
+                kept[:] = [summed(kept, *self._keys[name])]
+        return {name: frames for name, frames in tables.items() if name not in self._frames}
+
+    def total(self, name: str) -> pl.DataFrame:
+        if name not in ("liability", "liability_effects"):
+            return summed(self._frames[name], *self._keys[name])
+        groups = self.groups if name == "liability" else []
+        rows = [frame.drop(set(self.groups) - set(groups)) for frame in self._frames["liability"]]
+        if not rows:
+            return pl.DataFrame()
+        table = with_intervals(
+            self.basis, summed(rows, "model", *groups), self.total("effect_moves"), groups
+        )
+        # A multi-state couple has no margins to take apart.
+        unsplit = [n for (n, _), model in self.basis.models.items() if not isinstance(model, Lives)]
+        table = table.with_columns(pl.when(~pl.col("model").is_in(unsplit)).then(_EFFECTS))
+        if name == "liability":
+            return with_duration(table)
+        independent = pl.col("reserve") - pl.col("total_effect")
+        return table.select("model", "reserve", independent.alias("independent_reserve"), _EFFECTS)
+
+    @property
+    def closing_costs(self) -> pl.DataFrame:
+        return pl.concat(self._frames["closing"]) if self._frames["closing"] else pl.DataFrame()

@@ -1,0 +1,319 @@
+"""What a policy's dates and blanks imply: ages, duration, state, status and the times of its terms.
+
+A policy's time runs in years from issue. A row held as it stands has no issue, and its time runs
+from the valuation date. Where a row says one thing in two ways, the dates win, and what was written
+stays as `given_...` for the rules to compare.
+"""
+
+from dataclasses import dataclass
+from datetime import date
+
+import polars as pl
+from jointlife.engine.assumptions.mortality import SEXES
+from jointlife.engine.core.dates import AgeBasis, as_age, years_between, years_from
+from jointlife.engine.core.schedule import INSTANT
+from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, survivors
+from jointlife.engine.settings.basis import Basis
+
+STATUSES = ("in_force", "expired", "not_issued")
+# Each dated term of a policy, and the column that holds its time.
+TIMES = {
+    "start_date": "start_time",
+    "end_date": "end_time",
+    "guarantee_end": "guarantee_time",
+    "next_increase": "increase_time",
+}
+# A date this close to the whole years that the row also gives says the same thing.
+SAME_TIME = 0.01
+# family_pension pays the child until this age where the portfolio has no child_term.
+CHILD_LEAVES_AT = 25
+_USUAL_SEX = {"x": "M", "y": "F", "z": "M"}
+_NO_END = 9999  # the year that administration systems write for "never"
+
+
+@dataclass
+class _Rows:
+    """A frame as its columns are added. One that it lacks is blank."""
+
+    frame: pl.DataFrame
+    today: date
+    basis: AgeBasis
+
+    def __call__(self, name: str, kind: pl.DataType | type[pl.DataType] = pl.Float64) -> pl.Expr:
+        return pl.col(name) if name in self.frame else pl.lit(None, kind)
+
+    def has(self, *names: str) -> bool:
+        return any(name in self.frame for name in names)
+
+    def lives_with(self, prefix: str) -> list[str]:
+        return [life for life in LIVES if self.has(f"{prefix}_{life}")]
+
+    def add(self, **columns: pl.Expr) -> None:
+        self.frame = self.frame.with_columns(**columns)
+
+    def settle(self, **dated: pl.Expr) -> None:
+        written = {f"given_{name}": pl.col(name) for name in dated if self.has(name)}
+        self.add(**{f"dated_{name}": value for name, value in dated.items()}, **written)
+        self.add(**{n: pl.coalesce(f"dated_{n}", *[n] * self.has(n)) for n in dated})
+
+    def add_years_to_today(self, name: str, day: str) -> None:
+        # Month arithmetic is slow, and a book has far fewer days than rows.
+        days = self.frame.select(pl.col(day).unique())
+        days = days.with_columns(years_between(pl.col(day), pl.lit(self.today)).alias(name))
+        self.frame = self.frame.join(days, on=day, how="left", maintain_order="left")
+
+    def time_of(self, day: pl.Expr) -> pl.Expr:
+        from_today = pl.col("duration") + years_from(pl.lit(self.today), day)
+        if not self.has("issue_date"):
+            return from_today
+        return pl.coalesce(years_between(pl.col("issue_date"), day), from_today)
+
+
+def _holding(col: _Rows) -> None:
+    """The duration, and whether the row is held as it stands."""
+    undated = col("issue_date", pl.Date).is_null() & col("duration").is_null()
+    born = pl.any_horizontal(False, *(col(f"birth_{life}").is_not_null() for life in LIVES))
+    # With ages and premiums it is a policy issued today, whatever else it gives.
+    is_sold = col("age_x").is_not_null() & (
+        (col("premium_term") > 0) | col("premium").is_not_null()
+    )
+    col.add(undated=undated, by_birth=undated & born & ~is_sold.fill_null(False))
+    # Nobody buys a policy as a dependant.
+    stands = pl.col("by_birth") | (
+        pl.col("undated") & col("age_x").is_null() & col("age_y").is_not_null()
+    )
+    if col.frame.select(stands.any()).item():
+        col.add(premium_term=col("premium_term").fill_null(pl.when(stands).then(0.0)))
+    if col.has("issue_date"):
+        col.add_years_to_today("since_issue", "issue_date")
+        col.settle(duration=pl.col("since_issue"))
+    col.add(duration=col("duration").fill_null(0))
+    issue_year = col("issue_date", pl.Date).dt.year()
+    col.add(
+        held=col("premium_term").eq_missing(0) & (pl.col("duration") == 0),
+        issue_year=issue_year.fill_null(col.today.year - pl.col("duration").floor()),
+    )
+
+
+def _ages(col: _Rows) -> None:
+    exact, issue = col.basis == "exact", col("issue_date", pl.Date)
+    for life in col.lives_with("birth"):
+        birth, age = pl.col(f"birth_{life}"), col(f"age_{life}")
+        col.add_years_to_today(f"lived_{life}", f"birth_{life}")
+        wanted = pl.col("by_birth") | (~pl.col("undated") & age.is_null()) | exact
+        at_issue: pl.Expr = pl.when(wanted).then(pl.col(f"lived_{life}") - pl.col("duration"))
+        if col.has("issue_date"):
+            at_issue = pl.coalesce(years_between(birth, issue), at_issue)
+        col.settle(**{f"age_{life}": as_age(at_issue, col.basis)})
+    for life in col.lives_with("age") if exact else []:
+        age, born = pl.col(f"age_{life}"), col(f"birth_{life}", pl.Date).dt.year()
+        if col.frame.select((born.is_null() & age.is_not_null()).any()).item():
+            day = issue.fill_null(col.today)
+            issued = pl.col("issue_year") + years_between(day.dt.truncate("1y"), day)
+            born = born.fill_null((issued - age + INSTANT).floor().cast(pl.Int32))
+        attained = col(f"lived_{life}").fill_null(age + pl.col("duration"))
+        col.add(**{f"attained_age_{life}": attained, f"birth_year_{life}": born})
+
+
+def _assumed_partners(col: _Rows, age_gap: int) -> None:
+    """Unless the row says otherwise a partner is of the other sex, and the man is the older."""
+    if not col.has("proportion_married"):
+        return
+    sex_x, sexes = pl.col("sex_x"), pl.Enum(SEXES)
+    col.add(
+        assumed=(pl.col("proportion_married") > 0)
+        & col("age_y").is_null()
+        & pl.col("age_x").is_not_null()
+    )
+    assumed = pl.col("assumed").fill_null(False)
+    other = pl.when(sex_x == "M").then(pl.lit("F", sexes)).otherwise(pl.lit("M", sexes))
+    col.add(
+        sex_y=pl.when(assumed)
+        .then(col("stated_sex_y", sexes).fill_null(other))
+        .otherwise(col("sex_y", sexes))
+    )
+    older = age_gap * ((pl.col("sex_y") == "M").cast(pl.Int32) - (sex_x == "M").cast(pl.Int32))
+    col.add(
+        **{
+            f"{name}_y": pl.when(assumed)
+            .then(pl.col(f"{name}_x") + sign * older)
+            .otherwise(col(f"{name}_y"))
+            for name, sign in (("age", 1), ("attained_age", 1), ("birth_year", -1))
+            if col.has(f"{name}_x")
+        }
+    )
+
+
+def _state_if(dead: dict[str, pl.Expr], states: pl.DataType) -> pl.Expr:
+    """The state of a couple or a family in which these lives are dead."""
+    # A family is numbered by its lives, and within that by a bit for each of them who is dead.
+    named = {
+        8 * lives + sum(2**i for i in range(lives) if LIVES[i] not in survivors(s, lives)): s
+        for lives, names in ((2, COUPLE_STATES), (3, FAMILY_STATES))
+        for s in names
+    }
+    bits = (dead[life].fill_null(False) * 2**i for i, life in enumerate(LIVES) if life in dead)
+    number = sum(bits, 8 * pl.col("lives").cast(pl.Int64))
+    # A single life is x, or else a dependant y.
+    x_dead, y_dead = (dead.get(life, pl.lit(False)).fill_null(False) for life in "xy")
+    single = (
+        pl.when(pl.col("age_x").is_null())
+        .then(pl.when(y_dead).then(pl.lit("none")).otherwise(pl.lit("only_y")))
+        .when(x_dead)
+        .then(pl.lit("none"))
+        .otherwise(pl.lit("both"))
+    )
+    state = (
+        pl.when(pl.col("lives") == 1)
+        .then(single)
+        .otherwise(number.replace_strict(named, default=None))
+    )
+    return state.cast(states, strict=False)
+
+
+def _deaths(col: _Rows) -> None:
+    """The state and the time of each death; one after the valuation date is not yet known."""
+    if not (lives := col.lives_with("death")):
+        return
+    days = {life: pl.col(f"death_{life}") for life in lives}
+    col.add(
+        **{
+            f"died_{life}": pl.when(day <= col.today).then(col.time_of(day))
+            for life, day in days.items()
+        }
+    )
+    times = {life: pl.col(f"died_{life}") for life in lives}
+    state = _state_if(
+        {life: t.is_not_null() for life, t in times.items()}, col.frame.schema["state"]
+    )
+    # One life may be under a model with states of its own, which the row must then name.
+    own_states = (pl.col("lives") == 1) & ~pl.col("state").cast(pl.String).is_in(
+        ["both", "only_y", "none"]
+    )
+    own_states = own_states.fill_null(False)
+    # An anniversary opens a new policy year, unless it is today.
+    year = (pl.min_horizontal(times.values()) + INSTANT).floor() + 1
+    col.settle(
+        state=pl.when(
+            pl.any_horizontal(day.is_not_null() for day in days.values()) & ~own_states
+        ).then(state),
+        death_year=pl.when(~pl.col("held")).then(
+            year.clip(upper_bound=(pl.col("duration") - INSTANT).ceil())
+        ),
+    )
+    widowed = pl.col("state").cast(pl.String).is_in(["only_x", "only_y"]) & (pl.col("lives") == 2)
+    since = pl.col("duration") - pl.min_horizontal(times.values())
+    col.add(years_widowed=pl.when(widowed).then(since.clip(0)))
+    exact = col.basis == "exact"
+    for life in lives if exact or col.frame["held"].any() else []:
+        age = col(f"age_{life}") + times[life]
+        if exact and col.has(f"birth_{life}"):
+            age = pl.coalesce(years_between(pl.col(f"birth_{life}"), days[life]), age)
+        known = times[life].is_not_null() & (pl.col("held") | exact)
+        col.add(**{f"death_age_{life}": pl.when(known).then(age.clip(INSTANT))})
+
+
+def _times(col: _Rows) -> None:
+    """Times follow the payments' own months, so that a date on a payment day falls on it."""
+    start = col("start_date", pl.Date)
+    if col.has("start_date"):
+        on_issue_day = start.dt.day() == col("issue_date", pl.Date).dt.day()
+        from_today = pl.col("duration") + years_from(pl.lit(col.today), start)
+        col.add(start_time=pl.when(on_issue_day).then(col.time_of(start)).otherwise(from_today))
+    for name in (name for name in list(TIMES)[1:] if col.has(name)):
+        day: pl.Expr = pl.when(pl.col(name).dt.year() < _NO_END).then(name)
+        if name == "next_increase":  # one that has passed gives the day of the year
+            passed = (years_between(day, pl.lit(col.today)) + INSTANT).floor().cast(pl.Int64) + 1
+            col.add(increase_passed=day < col.today)
+            day = (
+                pl.when("increase_passed")
+                .then(day.dt.offset_by(pl.format("{}y", passed)))
+                .otherwise(day)
+            )
+        time = col.time_of(day)
+        if col.has("start_date"):
+            time = pl.coalesce(pl.col("start_time") + years_between(start, day), time)
+        col.add(**{TIMES[name]: time})
+    for dated, years in (("start_time", "deferral"), ("end_time", "term")):
+        if col.has(dated) and col.has(years):
+            same = (pl.col(dated) - pl.col(years)).abs() < SAME_TIME
+            col.add(**{dated: pl.when(~same.fill_null(False)).then(dated)})
+
+
+def complete(
+    frame: pl.DataFrame, today: date, basis: Basis, states: pl.Enum, with_child_term: bool
+) -> pl.DataFrame:
+    """Typed portfolio rows with every column that valuation needs; `state` may still be blank."""
+    col = _Rows(frame, today, basis.age)
+    _holding(col)
+    _ages(col)
+    sexes, status = pl.Enum(SEXES), pl.Enum(STATUSES)
+    if col.has("sex_y"):
+        col.add(stated_sex_y=pl.col("sex_y"))
+    col.add(
+        **{
+            f"sex_{life}": pl.when(col(f"age_{life}").is_not_null()).then(
+                col(f"sex_{life}", sexes).fill_null(_USUAL_SEX[life])
+            )
+            for life in {"x", *col.lives_with("age")}
+        },
+        age_x=col("age_x"),
+        term=col("term"),
+        given_amount=col("amount"),
+        amount=col("amount").fill_null(col("current_amount")),
+        state=col("state", states),
+        lives=pl.sum_horizontal(col(f"age_{life}").is_not_null() for life in LIVES).cast(pl.Int8),
+    )
+    _assumed_partners(col, basis.age_gap)
+    _deaths(col)
+    if col.frame["age_x"].has_nulls():
+        col.add(
+            state=pl.col("state").fill_null(
+                pl.when(pl.col("age_x").is_null()).then(pl.lit("only_y", states))
+            )
+        )
+    _times(col)
+    duration = pl.col("duration")
+    col.add(
+        status=pl.when(duration < 0)
+        .then(pl.lit("not_issued", status))
+        .when((duration > pl.col("term") + INSTANT) | (col("end_date", pl.Date) < today))
+        .then(pl.lit("expired", status))
+        .otherwise(pl.lit("in_force", status))
+    )
+    if with_child_term and col.has("age_z"):
+        usual = (CHILD_LEAVES_AT - pl.col("age_z") + INSTANT).floor().clip(0)
+        col.add(child_term=col("child_term").fill_null(usual))
+    return col.frame
+
+
+def with_opening_state(
+    frame: pl.DataFrame, first_state: pl.Expr, of_lives: pl.Expr
+) -> pl.DataFrame:
+    """Adds the state in which the guarantee begins, which sets its rate.
+
+    It stays blank where a death came first and the row does not say who was then left.
+    """
+    col, state = _Rows(frame, date.min, "last"), pl.col("state")
+    begins = col("start_time").fill_null(col("deferral")).fill_null(0)
+    dead = {life: pl.col(f"died_{life}") < begins - INSTANT for life in col.lives_with("died")}
+    one_dead = state.is_in(["only_x", "only_y"]) & (pl.col("lives") == 2)
+    one_dead |= pl.col("lives") == 1
+    one_dead |= state.is_in(["only_xy", "only_xz", "only_yz"])
+    found = (
+        pl.when(col("guarantee_time").is_not_null())
+        .then(first_state)
+        .when((pl.col("duration") <= begins + INSTANT) & (of_lives | pl.col("held")))
+        .then(state)
+        .when(pl.col("age_x").is_null() & col("died_y").is_null())
+        .then(state)
+        .when(col("dated_state", frame.schema["state"]).is_not_null())
+        .then(_state_if(dead, frame.schema["state"]))
+        .when(col("death_year") <= begins + INSTANT)
+        .then(pl.when(one_dead).then(state))
+        .otherwise(first_state)
+    )
+    if col.has("opening_state"):
+        col.add(given_opening_state=pl.col("opening_state"))
+    col.add(opening_state=col("opening_state", frame.schema["state"]).fill_null(found))
+    return col.frame

@@ -1,0 +1,188 @@
+"""A project's folder of runs, for reading: their records, their files and their seals."""
+
+import re
+from collections.abc import Collection, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import duckdb
+from jointlife.warehouse.archive import seal
+from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.archive.kept_inputs import KeptInputs
+from jointlife.warehouse.errors import InputError, StorageError
+from jointlife.warehouse.files import copy_settled, install, log_of, sha256
+from jointlife.warehouse.stopping import UNINTERRUPTED, scratch
+from jointlife.warehouse.store.store import Store
+from pydantic import ValidationError
+
+WAREHOUSE = "warehouse.duckdb"
+RUN_ID = r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+# As a run names its file, and as `publish` does. Any other file in `runs` is the user's.
+RUN_FILE = re.compile(rf"({RUN_ID})(?:\.\d{{8}}T\d{{12}})?\.duckdb")
+
+
+class Archive:
+    def __init__(self, root: Path) -> None:
+        self.root, self.runs, self.private = root, root / "runs", root / ".jointlife"
+        self.link, self.inputs = root / WAREHOUSE, self.runs / "inputs"
+        self.work = self.private / "work"  # the running run's; emptied before and after it
+        self.unfinished = self.private / "unfinished.duckdb"  # for the next run of chosen steps
+        self.kept_inputs = KeptInputs(self.inputs, self.private)
+
+    def names(self) -> list[str]:
+        return sorted(path.name for path in self.runs.iterdir()) if self.runs.is_dir() else []
+
+    def records(self) -> list[RunRecord]:
+        """Every run, oldest first."""
+        records = []
+        for name in (name for name in self.names() if re.fullmatch(rf"{RUN_ID}\.json", name)):
+            try:
+                records.append(RunRecord.model_validate_json((self.runs / name).read_bytes()))
+            except ValidationError:
+                raise StorageError(
+                    f"runs/{name} is damaged; restore it, or move it away. That run's file and "
+                    "inputs will stay"
+                ) from None
+        return sorted(records, key=lambda record: record.started_at)
+
+    def unrecorded(self) -> list[str]:
+        """The runs' files whose records are gone."""
+        known = {record.run_id for record in self.records()}
+        found = (RUN_FILE.fullmatch(name) for name in self.names())
+        return [file[0] for file in found if file and file[1] not in known]
+
+    def save(self, record: RunRecord) -> None:
+        with UNINTERRUPTED:
+            draft = self.private / "record.json"
+            draft.write_text(record.model_dump_json(indent=1), "utf-8")
+            install(draft, self.runs / f"{record.run_id}.json")
+
+    def linked(self) -> str | None:
+        return self.link.readlink().name if self.link.is_symlink() else None
+
+    def linked_run(self) -> str:
+        return (self.linked() or "").split(".")[0]
+
+    def current(self) -> RunRecord | None:
+        """The published run. A copy of the folder may have made the link a plain file."""
+        kept = [record for record in self.records() if record.file]
+        if linked := self.linked():
+            named = (record for record in kept if record.run_id == self.linked_run())
+            return next((record.model_copy(update={"file": linked}) for record in named), None)
+        published = [
+            (record.published_at, i) for i, record in enumerate(kept) if record.published_at
+        ]
+        return kept[max(published)[1]] if published else None
+
+    def lost_publication(self) -> str | None:
+        """How it shows that there is a published run, though its file or its record is gone."""
+        current = self.current()
+        if current and not (self.runs / str(current.file)).is_file():
+            return f"the published run's file, runs/{current.file}, is missing"
+        if self.linked():
+            return (
+                None
+                if current
+                else f"the published run's record, runs/{self.linked_run()}.json, is missing"
+            )
+        if unrecorded := self.unrecorded():
+            return f"runs/{unrecorded[0]} has no record, and may be the published run"
+        if current is None and self.link.is_file():
+            return f"{WAREHOUSE} is of no run that has a record here"
+        return None
+
+    def find(self, run_id: str | None) -> RunRecord:
+        """The run whose id begins so, or else the published one; it must still have its file."""
+        if run_id is None:
+            if record := self.current():
+                return record
+            if self.linked() and (lost := self.lost_publication()):
+                raise StorageError(f"{lost}; restore it, or run again")
+            raise InputError(f"nothing is published in {self.root} yet; run `jointlife run` first")
+        matches = [record for record in self.records() if record.run_id.startswith(run_id)]
+        if len(matches) != 1:
+            problem = "matches several runs" if matches else "is not a run of this project"
+            raise InputError(f"'{run_id}' {problem}; `jointlife runs` lists them")
+        if matches[0].file is None:
+            why = "was removed by history.keep_runs"
+            why = why if matches[0].status in ("published", "held") else f"is {matches[0].status}"
+            raise InputError(
+                f"run {run_id} {why}, so it has no results; `jointlife runs` lists others"
+            )
+        current = self.current()
+        return current if current and current.run_id == matches[0].run_id else matches[0]
+
+    def file_of(self, record: RunRecord) -> Path:
+        path = self.runs / str(record.file)
+        if not path.is_file():
+            raise StorageError(f"runs/{record.file} is missing; restore it, or run again")
+        return path
+
+    def report_of(self, record: RunRecord) -> Path:
+        return self.runs / f"{record.run_id}.html"
+
+    def _log_of(self, path: Path) -> Path | None:
+        """A DuckDB 1.x client keeps its log beside the link that it opened, and not the file."""
+        logs = [log_of(path), *[log_of(self.link)] * (path.name == self.linked())]
+        return next((log for log in logs if log.is_file()), None)
+
+    def copy(self, path: Path, target: Path) -> None:
+        """With a client's log, so that the copy shows what the next client would see."""
+        copy_settled(path, target)
+        if log := self._log_of(path):
+            copy_settled(log, log_of(target))
+
+    @contextmanager
+    def snapshot(self, path: Path, place: Path | None = None) -> Iterator[Store]:
+        """A private copy of a run's file, which needs no lock on the original."""
+        with scratch(place) as folder:
+            self.copy(path, folder / WAREHOUSE)
+            try:
+                store = Store.for_reading(folder / WAREHOUSE)
+            except duckdb.Error as error:
+                shown = path.relative_to(self.root)
+                raise StorageError(f"{shown} cannot be opened ({error}); run again") from None
+            with closing(store):
+                yield store
+
+    @contextmanager
+    def opened(self, record: RunRecord) -> Iterator[Store]:
+        """A run's file for reading, even while another process holds it for writing."""
+        try:
+            store = Store.for_reading(self.file_of(record))
+        except duckdb.Error:
+            with self.snapshot(self.file_of(record)) as store:
+                yield store
+        else:
+            with closing(store):
+                yield store
+
+    def faults(self, record: RunRecord) -> list[str]:
+        """All that is not as the run left it: its results, its kept inputs and its report."""
+        found, copies = self.kept_inputs.faults(record), [self.runs / str(record.file)]
+        current = self.current()
+        if current and current.run_id == record.run_id and self.link.exists():
+            is_same = copies[0].exists() and self.link.samefile(copies[0])
+            copies += [self.link] * (not is_same)
+            if record.status == "held":
+                found.append(f"{WAREHOUSE} points at this run, which was held and never released")
+        for path in copies:
+            shown = path.relative_to(self.root).as_posix()
+            try:
+                with self.snapshot(path) as store:
+                    found += [f"{shown}: {why}"] if (why := seal.broken(store, record)) else []
+            except (StorageError, FileNotFoundError) as error:
+                found.append(str(error) if path.exists() else f"{shown} is missing")
+        report = self.report_of(record)
+        if record.report_sha256 and report.exists() and sha256(report) != record.report_sha256:
+            found.append(f"runs/{report.name}, its report, is altered")
+        return found
+
+
+def require_sealed(store: Store, record: RunRecord, only: Collection[str] | None = None) -> None:
+    """Before anything is built on a run, or it is released."""
+    if why := seal.broken(store, record, only):
+        raise StorageError(
+            f"run {record.run_id[:8]} cannot be used: {why}. Restore its files from a backup, or "
+            "run again from the inputs"
+        )

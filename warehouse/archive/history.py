@@ -1,0 +1,82 @@
+"""What is kept of every run beside its file, so that history needs no lock on any warehouse."""
+
+from datetime import UTC, date, datetime
+from typing import Any, Literal
+
+import polars as pl
+from jointlife.warehouse.store import catalogue
+from jointlife.warehouse.store.store import Store
+from pydantic import BaseModel
+
+RELEASE_1 = "0.1.0"
+HISTORY_TABLES = ("runs", "run_inputs", "run_parameters", "run_totals")
+Status = Literal["running", "published", "held", "failed", "partial"]
+
+
+def now() -> datetime:
+    return datetime.now(UTC).replace(tzinfo=None)
+
+
+class RunRecord(BaseModel):
+    run_id: str
+    started_at: datetime
+    job: str
+    version: str
+    status: Status = "running"
+    finished_at: datetime | None = None
+    published_at: datetime | None = None
+    released_at: datetime | None = None
+    reason: str | None = None
+    valuation_date: date | None = None
+    libraries: str = ""
+    seeds: str = "{}"
+    configuration: str = ""
+    file: str | None = None  # in the runs folder, while the run is retained
+    reused_calibration: bool = False
+    inputs: list[dict[str, Any]] = []
+    parameters: list[dict[str, Any]] = []
+    totals: list[dict[str, Any]] = []
+    seal: str | None = None
+    follows: str | None = None  # the seal of the run that was published when this one began
+    report_sha256: str | None = None
+
+    @property
+    def hashes(self) -> set[str]:
+        return {entry["sha256"] for entry in self.inputs}
+
+
+_PARAMETERS = """
+    SELECT 'copula' AS fit, family || ' (' || orientation || ')' AS family,
+           unnest(['theta', 'tau']) AS parameter, unnest([theta, tau]) AS estimate,
+           unnest([std_error, NULL]) AS std_error
+    FROM copula_fits WHERE selected
+    UNION ALL SELECT 'markov', NULL, parameter, estimate, std_error FROM markov_fits
+    UNION ALL SELECT 'bereavement', NULL, 'bereavement_' || parameter, estimate, std_error
+    FROM bereavement_fits
+"""
+
+
+def summarise(store: Store) -> dict[str, list[dict[str, Any]]]:
+    """What a run's record keeps of its results."""
+    amounts = pl.col("policies", "single_premium", "annual_premium", "reserve")
+    totals = store.read("totals").group_by("model", maintain_order=True)
+    return {
+        "parameters": store.query(_PARAMETERS).to_dicts(),
+        "totals": totals.agg(pl.when(amounts.count() > 0).then(amounts.sum())).to_dicts(),
+    }
+
+
+def write_history(
+    store: Store, records: list[RunRecord], current: str | None, prefix: str = ""
+) -> None:
+    store.clear(HISTORY_TABLES, prefix)
+    rows: dict[str, list[dict[str, Any]]] = {table: [] for table in HISTORY_TABLES}
+    for record in records:
+        flags = {"is_current": record.run_id == current, "retained": record.file is not None}
+        rows["runs"].append(record.model_dump() | flags)
+        lists = (record.inputs, record.parameters, record.totals)
+        for table, entries in zip(HISTORY_TABLES[1:], lists, strict=True):
+            rows[table] += [{"run_id": record.run_id, **entry} for entry in entries]
+    for table, entries in rows.items():
+        columns = {name: [row.get(name) for row in entries] for name in catalogue.TABLES[table]}
+        store.append(table, pl.DataFrame(columns, strict=False))

@@ -1,0 +1,124 @@
+"""Parses `jointlife.toml`, and says where it is wrong."""
+
+import difflib
+import re
+import tomllib
+import typing
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.errors import InputError
+from pydantic import BaseModel, ValidationError
+
+Checked = TypeVar("Checked", bound=BaseModel)
+CONFIG = "jointlife.toml"
+_KINDS = "independent, copula, markov, bereavement, frechet, multistate, decrement, hierarchical"
+
+
+def _tables(annotation: Any) -> Iterator[type[BaseModel]]:
+    """Every table that a setting's type can hold."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _tables(argument)
+
+
+def _keys_beside(root: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
+    tables: list[type[BaseModel]] = [root]
+    for part in location[:-1]:
+        fields = [t.model_fields[part] for t in tables if part in t.model_fields]
+        tagged = [
+            t
+            for t in tables
+            if part in typing.get_args(getattr(t.model_fields.get("kind"), "annotation", None))
+        ]
+        tables = [t for field in fields for t in _tables(field.annotation)] or tagged or tables
+    return list(dict.fromkeys(key for table in tables for key in table.model_fields))
+
+
+def _written_path(data: Any, location: tuple[int | str, ...]) -> list[str]:
+    """The keys that the user wrote, without the labels that pydantic adds between them."""
+    path = []
+    for part in location:
+        if isinstance(data, dict) and part in data:
+            path.append(str(part))
+            data = data[part]
+        elif isinstance(data, list) and isinstance(part, int) and part < len(data):
+            data = data[part]
+    return path
+
+
+def line_of(text: str, path: list[str]) -> int | None:
+    """The line that sets the longest leading part of the path."""
+    best: tuple[int, int | None] = (0, None)
+    table: list[str] = []
+    for number, line in enumerate(text.splitlines(), 1):
+        if not (found := re.match(r'\s*(\[*)((?:\s*(?:"[^"]*"|[\w-]+)\s*\.?)+)[\]=]', line)):
+            continue
+        keys = [key.strip('"') for key in re.findall(r'"[^"]*"|[\w-]+', found[2])]
+        table, keys = (keys, keys) if found[1] else (table, table + keys)
+        depth = min(len(keys), len(path))
+        if keys[:depth] == path[:depth] and depth > best[0]:
+            best = (depth, number)
+    return best[1]
+
+
+def _problem(root: type[BaseModel], error: Any) -> str:
+    location, kind = error["loc"], error["type"]
+    if kind == "extra_forbidden":
+        known = _keys_beside(root, location)
+        near = difflib.get_close_matches(str(location[-1]), known, 1, 0.5)
+        return "unknown key; " + (
+            f"did you mean {near[0]}?" if near else f"use one of {', '.join(known)}"
+        )
+    if kind == "missing":
+        return (
+            f"{location[-1]} is required; add it"
+            if isinstance(location[-1], str)
+            else "too few values"
+        )
+    if kind.startswith("union_tag"):
+        return f"set kind to one of {_KINDS}"
+    if kind == "value_error":
+        return str(error["ctx"]["error"])
+    advice = error["msg"].replace("Input should", "it should").replace("a valid tuple", "a list")
+    advice = re.sub(r"a valid dictionary.*", "a table", advice).replace("Tuple", "the list")
+    hint = "; write 3% as 0.03" if "interest" in location and kind == "less_than" else ""
+    return f"{error['input']!r:.80} is not allowed: {advice}{hint}"
+
+
+def settings_from(data: dict[str, Any], text: str = "", name: str = CONFIG) -> Settings:
+    return checked(Settings, data, name, text)
+
+
+def checked(kind: type[Checked], data: dict[str, Any], name: str, text: str = "") -> Checked:
+    """Settings of this kind, or an error that names each fault's place in `text`."""
+    try:
+        return kind.model_validate(data)
+    except ValidationError as invalid:
+        errors = invalid.errors()
+    problems: dict[str, str] = {}
+    # A misspelt key is also a missing one, and a bad item also leaves its list short.
+    misspelt = {error["loc"][:-1] for error in errors if error["type"] == "extra_forbidden"}
+    for error in errors:
+        if error["type"] == "missing" and error["loc"][:-1] in misspelt:
+            continue
+        path = _written_path(data, error["loc"])
+        line = line_of(text, path)
+        keys = ".".join(key if re.fullmatch(r"[\w-]+", key) else f'"{key}"' for key in path)
+        place = ", ".join(part for part in (name, line and f"line {line}", keys) if part)
+        problems.setdefault(
+            place + str(error["loc"][-1:]) * (error["type"] == "missing"),
+            f"{place}: {_problem(kind, error)}",
+        )
+    raise InputError("\n".join(problems.values()))
+
+
+def parse(text: str) -> Settings:
+    try:
+        data = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = "; write Windows paths with / or in single quotes" if "\\" in text else ""
+        raise InputError(f"{CONFIG} is not valid TOML: {error}{hint}") from None
+    return settings_from({"inputs": {}, "basis": {}} | data, text)

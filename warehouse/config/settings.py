@@ -1,0 +1,233 @@
+"""Everything that `jointlife.toml` can say."""
+
+from dataclasses import replace
+from typing import Any, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import polars as pl
+from jointlife.engine.contracts.products import Share
+from jointlife.engine.core.limits import MOST_SEGMENTS
+from jointlife.engine.core.names import key
+from jointlife.engine.core.setting import Assumption
+from jointlife.engine.estimation.bereavement_fit import BereavementFit
+from jointlife.engine.estimation.copula_fit import CopulaFit
+from jointlife.engine.estimation.family_fit import FamilyFit
+from jointlife.engine.estimation.markov_fit import MarkovFit
+from jointlife.engine.estimation.observed import Observed
+from jointlife.engine.estimation.ranking import Compare
+from jointlife.engine.settings.assumptions import Assumptions
+from jointlife.engine.settings.basis import READY_MADE, LifeTable, Scenario, Tables
+from jointlife.engine.settings.models import (
+    BereavementModel,
+    CopulaModel,
+    DecrementModel,
+    HierarchicalModel,
+    IndependentModel,
+    MarkovModel,
+    ModelSettings,
+    MultistateModel,
+)
+from jointlife.engine.settings.source import Source
+from pydantic import Field, field_validator, model_validator
+
+
+class Inputs(Assumption):
+    life_table: LifeTable
+    lifetimes: Source | None = None
+    census: Source | None = None
+    families: Source | None = None
+    portfolio: Source | None = None
+
+
+class Fit(Assumption):
+    copula: CopulaFit = CopulaFit()
+    markov: MarkovFit = MarkovFit()
+    bereavement: BereavementFit = BereavementFit()
+    compare: Compare | None = None
+    family: FamilyFit = FamilyFit()
+
+    def shock_days(self, own: float | None = None) -> float | None:
+        """A fit that has no window for common shocks takes another's."""
+        others = (
+            fit.common_shock_days for fit in (self.bereavement, self.markov, self.compare) if fit
+        )
+        return next((days for days in (own, *others) if days is not None), None)
+
+    def observed(
+        self, lifetimes: pl.DataFrame, fit: MarkovFit | BereavementFit, asker: str
+    ) -> Observed:
+        """The lifetimes with that fit's window. Whole years cannot take another's."""
+        seen = Observed.of(lifetimes, fit.ages[0], fit.common_shock_days, asker)
+        return (
+            seen
+            if seen.in_whole_years
+            else replace(seen, shock_days=self.shock_days(fit.common_shock_days))
+        )
+
+
+class Validation(Assumption):
+    bad_policies: Literal["fail", "quarantine"] = "fail"
+    max_rejected_share: Share = 0.05
+
+
+class Risk(Assumption):
+    standard_deviation: bool = False
+    standard_scenarios: bool = False
+
+
+class Gate(Assumption):
+    max_reserve_change: float | None = Field(None, ge=0)
+    max_tau_drift: float | None = Field(None, ge=0)
+    max_alpha_drift: float | None = Field(None, ge=0)
+
+    @property
+    def has_limits(self) -> bool:
+        return any(limit is not None for _, limit in self)
+
+
+class History(Assumption):
+    keep_runs: int | None = Field(None, ge=1)
+    analysis_of_change: bool = True
+
+
+class Automation(Assumption):
+    schedule: str | None = None
+    timezone: str = "UTC"
+    sensor: bool = False
+    sensor_seconds: int = Field(10, ge=1)
+    settle_seconds: float = Field(20, ge=0)
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f"'{name}' is not a time zone; write one like Europe/Warsaw") from None
+        return name
+
+
+# Above this many policies with ages or dates of their own, reserves by year must be asked for.
+MOST_OWN_YEARS = 100_000
+
+
+class Compute(Assumption):
+    batch_size: int = Field(500_000, ge=1)
+    reserves_by_year: bool | tuple[str, ...] | None = None  # for all, none or these policies
+    workers: int | None = Field(None, ge=1, le=256)
+    scheduler: str | None = None
+    connect_seconds: float = Field(5, gt=0)
+
+    @field_validator("reserves_by_year", mode="before")
+    @classmethod
+    def _ids_as_text(cls, value: Any) -> Any:
+        return [str(id_) for id_ in value] if isinstance(value, list) else value
+
+    @model_validator(mode="after")
+    def _one_cluster(self) -> Self:
+        if self.workers and self.scheduler:
+            raise ValueError("give workers for a local cluster or scheduler for another, not both")
+        return self
+
+
+class Settings(Assumptions):
+    inputs: Inputs
+    fit: Fit = Fit()
+    validation: Validation = Validation()
+    risk: Risk = Risk()
+    scenarios: dict[str, Scenario] = {}
+    gate: Gate = Gate()
+    history: History = History()
+    automation: Automation = Automation()
+    compute: Compute = Compute()
+
+    @property
+    def fits_markov(self) -> bool:
+        source = self.inputs.census if self.fit.markov.source == "census" else self.inputs.lifetimes
+        return source is not None
+
+    @property
+    def fits_bereavement(self) -> bool:
+        return any(isinstance(m, BereavementModel) and not m.fixed for m in self.models.values())
+
+    @property
+    def all_models(self) -> dict[str, ModelSettings]:
+        usual: dict[str, ModelSettings] = {"independent": IndependentModel()}
+        usual |= {"copula": CopulaModel()} if self.inputs.lifetimes else {}
+        usual |= {"markov": MarkovModel()} if self.fits_markov else {}
+        return self.models or usual
+
+    @property
+    def all_scenarios(self) -> dict[str, Scenario]:
+        return (READY_MADE if self.risk.standard_scenarios else {}) | self.scenarios
+
+    def omits_own_years(self, own: int, held: int) -> bool:
+        """Whether a book is too large to keep every reserve by year unasked.
+
+        Release 1 kept them all, so the limit is only for books that it could not value.
+        """
+        is_new = self.basis.age == "exact" or held > 0
+        return self.compute.reserves_by_year is None and is_new and own > MOST_OWN_YEARS
+
+    def sources(self) -> dict[str, Source]:
+        """Every file setting, by its place in the configuration."""
+        found: dict[str, Any] = {f"inputs.{name}": source for name, source in self.inputs}
+        found |= {
+            "basis.interest": self.basis.interest,
+            "basis.improvement": self.basis.improvement,
+        }
+        for name, segment in self.mortality.items():
+            found |= {f"mortality.{name}.{key}": value for key, value in segment}
+        for place, by_sex in list(found.items()):
+            if isinstance(by_sex, Tables):
+                found |= {f"{place}.{sex}": source for sex, source in by_sex}
+        for name, model in self.models.items():
+            if isinstance(model, DecrementModel):
+                found[f"models.{name}.table"] = model.table
+            elif isinstance(model, MultistateModel):
+                found |= {f"models.{name}.{move}": t.file for move, t in model.transitions.items()}
+        return {place: source for place, source in found.items() if isinstance(source, Source)}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        markov_input = "census" if self.fit.markov.source == "census" else "lifetimes"
+        needs = {
+            CopulaModel: ("theta", "lifetimes"),
+            MarkovModel: ("alphas", markov_input),
+            BereavementModel: ("parameters", "lifetimes"),
+            HierarchicalModel: ("tree or tau", "families"),
+        }
+        for name, model in self.models.items():
+            what, source = needs.get(type(model), ("", ""))
+            if what and getattr(model, "fixed", None) is None and not getattr(self.inputs, source):
+                raise ValueError(
+                    f"models.{name} has no {what}, and there is no inputs.{source} to fit; "
+                    "give one of them"
+                )
+        if self.fit.markov.common_shock_days is not None and self.fit.markov.source != "couples":
+            raise ValueError('fit.markov.common_shock_days needs source = "couples"')
+        if self.fit.compare and not self.inputs.lifetimes:
+            raise ValueError("fit.compare ranks the models on inputs.lifetimes; give that file")
+        for name, segment in self.mortality.items():
+            if not key(name) or sum(key(other) == key(name) for other in self.mortality) > 1:
+                raise ValueError(f"mortality.{name} needs a name of its own, in letters or digits")
+            own = segment.applied_to(self.basis)
+            if own.improvement is not None and own.table_year is None:
+                raise ValueError(
+                    f"mortality.{name}.improvement needs table_year, its life table's year"
+                )
+        if len(self.mortality) > MOST_SEGMENTS:
+            raise ValueError(
+                f"over {MOST_SEGMENTS:,} [mortality] tables; use multiplier_x and multiplier_y"
+            )
+        products = self.all_products
+        if len({key(name) for name in products}) < len(products):
+            raise ValueError("two products differ only in case or punctuation; rename one")
+        for name in set(self.rates.products or ()) - products.keys():
+            raise ValueError(f"rates.products names '{name}'; use one of {', '.join(products)}")
+        for name, product in self.products.items():
+            for model_name in set(product.models) - self.all_models.keys():
+                raise ValueError(f"products.{name}.models names '{model_name}', which is no model")
+        if "base" in self.scenarios:
+            raise ValueError("scenarios.base is the unstressed basis; choose another name")
+        return self

@@ -1,0 +1,1 @@
+"""Results for people: headline tables, sentences and exported files."""

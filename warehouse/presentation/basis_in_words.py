@@ -1,0 +1,114 @@
+"""A run's basis as sentences, for a reader who has not seen its configuration."""
+
+import json
+from typing import Any
+
+import polars as pl
+from jointlife.engine.models.bereavement import BY_SEX, Bereavement
+from jointlife.engine.models.markov import Alphas
+from jointlife.engine.settings.basis import Basis, Improvements, Scenario, Tables
+from jointlife.engine.settings.source import Source
+from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.presentation import verdicts
+from jointlife.warehouse.store.store import Store
+
+_AGES = {"exact": "exact ages", "last": "ages last birthday", "nearest": "ages nearest birthday"}
+_MOST_SEGMENTS = 8
+
+
+def _by_sex(pair: Any, spec: str) -> str:
+    men, women = (f"{value:{spec}}" for value in (pair.M, pair.F))
+    return men if men == women else f"{men} for men and {women} for women"
+
+
+def _files(setting: Source | Tables, readings: pl.DataFrame) -> str:
+    sources = [setting] if isinstance(setting, Source) else [own for _, own in setting if own]
+    named = []
+    for source in sources:
+        own = readings.filter(pl.col("file").str.starts_with(source.path))
+        # A bare heading, such as qx, says nothing that the file's name does not.
+        titles = [
+            title.split("; ")[0] for title in own["title"] if len(title) > 12 or title[:1].isupper()
+        ]
+        named.append(source.path + f" ({', '.join(dict.fromkeys(titles))})" * bool(titles))
+    return " and ".join(dict.fromkeys(named))
+
+
+def _adjusted(basis: Basis, keys: set[str], readings: pl.DataFrame) -> list[str]:
+    parts = []
+    if (
+        "mortality_multiplier" in keys
+        and (factor := _by_sex(basis.mortality_multiplier, ".4g")) != "1"
+    ):
+        parts.append(f"q times {factor}")
+    if "age_shift" in keys and (shift := _by_sex(basis.age_shift, "+d")) != "+0":
+        parts.append(f"ages shifted by {shift}")
+    if "improvement" in keys and (scale := basis.improvement) is not None:
+        if isinstance(scale, Source | Tables):
+            rate = _files(scale, readings)
+        else:
+            pair = scale if isinstance(scale, Improvements) else Improvements(M=scale, F=scale)
+            rate = f"{_by_sex(pair, '.2%')} a year"
+        parts.append(f"improved from {basis.table_year} by {rate}")
+    return parts
+
+
+def _mortality(settings: Settings, store: Store, readings: pl.DataFrame) -> list[str]:
+    basis = settings.basis
+    parts = [_files(settings.inputs.life_table, readings)]
+    parts += ["by generation"] * bool(store.count("generation_rates"))
+    parts += ["with its select rates"] * bool(basis.select and store.count("select_rates"))
+    parts += _adjusted(basis, set(Basis.model_fields), readings)
+    parts += [] if basis.unisex is None else [f"unisex, with {basis.unisex:.0%} men"]
+    last = store.value("SELECT max(age) FROM life_table")
+    parts.append(
+        "extrapolated to age 120" if basis.extrapolate and last < 120 else f"closed at age {last}"
+    )
+    lines = [f"Mortality: {'; '.join(parts)}."]
+    for name, segment in list(settings.mortality.items())[:_MOST_SEGMENTS]:
+        own = [_files(segment.life_table, readings)] if segment.life_table else []
+        own += _adjusted(segment.applied_to(basis), segment.model_fields_set, readings)
+        lines.append(f"Mortality of the segment {name}: {'; '.join(own) or 'as the basis'}.")
+    more = len(settings.mortality) - _MOST_SEGMENTS
+    return lines + [f"There are {more:,} more segments."] * (more > 0)
+
+
+def _model(kind: str, own: dict[str, Any]) -> str | None:
+    if kind == "copula" and own["family"] != "independence":
+        name = verdicts.name_of({"kind": kind} | own)
+        return f"{name}, {own['orientation']} orientation, with theta {own['theta']:.4g}"
+    if kind == "markov":
+        return verdicts.of_markov(Alphas(*(own[f"alpha{n}"] for n in ("01", "02", "13", "23"))))
+    if kind == "bereavement":
+        married, lasting, initial = ((own[name]["M"], own[name]["F"]) for name in BY_SEX)
+        return verdicts.of_bereavement(Bereavement(married, lasting, initial, own["decay"]))
+    return "independence, as no copula did better" if kind == "copula" else None
+
+
+def scenario_in_words(own: Scenario) -> str:
+    parts = [f"q times {own.mortality:.4g}"] if own.mortality != 1 else []
+    parts += [f"every rate {100 * own.interest:+.4g}%"] if own.interest else []
+    parts += [f"dependence at the {own.dependence} end of its interval"] if own.dependence else []
+    return ", ".join(parts) or "no change"
+
+
+def basis_in_words(store: Store, settings: Settings) -> list[str]:
+    readings, interest = store.read("input_readings"), settings.basis.interest
+    lines = _mortality(settings, store, readings)
+    if isinstance(interest, Source):
+        terms, rates = store.query("FROM yield_curve ORDER BY term").get_columns()
+        ends = f"{rates[0]:.2%} at {terms[0]:.3g} to {rates[-1]:.2%} at {terms[-1]:.3g} years"
+        lines.append(
+            f"Interest: the curve {_files(interest, readings)}, with spot rates from {ends}."
+        )
+    else:
+        lines.append(f"Interest: {100 * interest:.4g}% a year.")
+    lines.append(
+        f"Lives are valued at their {_AGES[settings.basis.age]}. The liability leaves out expenses."
+    )
+    couples = store.read("models").filter(lives=2).select("model", "kind", "parameters")
+    for name, kind, parameters in couples.iter_rows():
+        if said := _model(kind, json.loads(parameters)):
+            how = "fixed" if getattr(settings.all_models[name], "fixed", None) else "fitted"
+            lines.append(f"Model {name} ({how}): {said}.")
+    return lines

@@ -1,0 +1,235 @@
+"""The results that head a run's summary and its report, in the order in which they matter."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.presentation import verdicts
+from jointlife.warehouse.presentation.basis_in_words import basis_in_words, scenario_in_words
+from jointlife.warehouse.presentation.exhibit import MONEY, MOVE, Exhibit, number
+from jointlife.warehouse.store.store import Store
+
+MOST_GROUP_ROWS = 300
+# A reserve below this share of its benefits is a small difference, of which a percentage misleads.
+_NEAR_ZERO = 0.1
+_IN_ORDER = "JOIN (SELECT model, min(model_no) AS place FROM models GROUP BY model) USING (model)"
+
+
+def _whole_book(store: Store) -> pl.DataFrame:
+    """A run from before `liability` has only each model's own policies."""
+    if not store.count("liability"):
+        return store.query(
+            f"""SELECT model, sum(policies)::BIGINT AS policies, NULL AS members,
+                       sum(reserve) AS reserve, NULL AS duration, NULL AS pv01
+                FROM totals {_IN_ORDER} WHERE reserve IS NOT NULL
+                GROUP BY model, place ORDER BY place"""
+        )
+    return store.query(
+        f"""SELECT model, sum(policies)::BIGINT AS policies,
+                   nullif(sum(members), sum(policies))::BIGINT AS members, sum(reserve) AS reserve,
+                   sum(duration * reserve) / nullif(sum(reserve), 0) AS duration, sum(pv01) AS pv01
+            FROM (SELECT model, policies, members, reserve, duration, pv01 FROM liability)
+            {_IN_ORDER} GROUP BY model, place ORDER BY place"""
+    )
+
+
+def _liability(book: pl.DataFrame) -> Exhibit:
+    heads = [("Model", None), ("Policies", ","), ("Members", ","), ("Liability", MONEY)]
+    note = (
+        "Duration is in years. PV01 is the rise in the liability if every spot rate falls by 0.01%."
+    )
+    return Exhibit.of(
+        "The liability", [*heads, ("Duration", ".1f"), ("PV01", MONEY)], book.rows(), note
+    )
+
+
+def _effects(store: Store) -> list[dict[str, Any]]:
+    return store.query(
+        f"""SELECT e.*, CASE WHEN abs(independent_reserve) > {_NEAR_ZERO} * benefits
+                             THEN total_effect / abs(independent_reserve) END AS share
+            FROM liability_effects e JOIN models USING (model) LEFT JOIN (
+                SELECT model, sum(abs(pv_benefits)) AS benefits FROM liability_cashflows GROUP BY 1
+            ) USING (model)
+            WHERE kind <> 'independent' AND lives = 2 AND total_effect IS NOT NULL
+            ORDER BY model_no"""
+    ).to_dicts()
+
+
+def _effects_table(effects: list[dict[str, Any]]) -> Exhibit:
+    parts = {"level": "Level", "dependence": "Dependence", "total": "Together"}
+    heads = [("Model", None), ("Effect", None), ("Change", MOVE), ("Of the liability", "+.2%")]
+    rows = []
+    for own in effects:
+        for part, label in parts.items():
+            change, low, high = (own[f"{part}_{name}"] for name in ("effect", "low", "high"))
+            share = None if own["share"] is None else change / abs(own["independent_reserve"])
+            rows.append((own["model"] * (part == "level"), label, change, share, low, high))
+    note = (
+        "Level is what a model does to each life's own survival. "
+        "Dependence is how the two lives move together."
+    )
+    if any(own["total_low"] is not None for own in effects):
+        note += " The intervals hold the fit's uncertainty, and not that of the choice of model."
+    return Exhibit.of(
+        "Against independent lives", [*heads, ("95% from", MOVE), ("to", MOVE)], rows, note
+    )
+
+
+def _groups(store: Store, models: list[str]) -> Exhibit:
+    rows = store.read("liability")
+    names = rows.columns[1 : rows.columns.index("policies")]
+    if not names or rows.is_empty():
+        return Exhibit("", [], [])
+    by_group: dict[tuple[Any, ...], dict[str, dict[str, Any]]] = {}
+    for row in rows.sort("reserve", descending=True).iter_rows(named=True):
+        by_group.setdefault(tuple(row[name] or "(blank)" for name in names), {})[row["model"]] = row
+    largest, first = list(by_group)[:MOST_GROUP_ROWS], models[0]
+    body = [
+        [
+            *group,
+            own[first]["policies"],
+            *(own[m]["reserve"] for m in models),
+            own[first]["duration"],
+        ]
+        for group in sorted(largest)
+        for own in [by_group[group]]
+    ]
+    heads = [*((name, None) for name in names), ("Policies", ","), *((m, MONEY) for m in models)]
+    note = f"Duration is under {first}." if len(models) > 1 else ""
+    if len(by_group) > len(largest):
+        note += f" These are the largest of {len(by_group):,} groups; `liability` has all."
+    return Exhibit.of("The liability by group", [*heads, ("Duration", ".1f")], body, note.strip())
+
+
+def _products(store: Store, models: list[str]) -> Exhibit:
+    """A model that does not head the liability gets a row of its own."""
+    totals = store.query(
+        f"SELECT product, model, policies, reserve FROM totals {_IN_ORDER} "
+        "WHERE reserve IS NOT NULL ORDER BY product, place"
+    )
+    rows: dict[tuple[str, str], list[Any]] = {}
+    for product, model, policies, reserve in totals.iter_rows():
+        other = model * (model not in models)
+        row = rows.setdefault(
+            (product, other), [product, policies, *[None] * (len(models) + 1), other]
+        )
+        row[2 + (len(models) if other else models.index(model))] = reserve
+    heads = [("Product", None), ("Policies", ","), *((name, MONEY) for name in models)]
+    return Exhibit.of(
+        "The liability by product", [*heads, ("Reserve", MONEY), ("Under", None)], rows.values()
+    )
+
+
+def _movement(store: Store) -> Exhibit:
+    steps = store.query(f"FROM analysis_of_change {_IN_ORDER} ORDER BY position, place")
+    if steps.is_empty():
+        return Exhibit("", [], [])
+    label = "CASE WHEN part = step THEN step ELSE step || ': ' || replace(part, '_', ' ') END"
+    parts = store.query(
+        f"SELECT {label}, model, change FROM analysis_of_change_parts {_IN_ORDER} "
+        "ORDER BY position, place"
+    ).rows()
+    parts = parts or steps.select("step", "model", "change").rows()
+    moved = {label for label, _, change in parts if abs(change) >= 0.5}
+    ends = steps.group_by("model", maintain_order=True)
+    first, last = (
+        ends.agg(own).rows()
+        for own in (pl.col("reserve_before").first(), pl.col("reserve_after").last())
+    )
+    cells = [
+        *(("Last published", *end) for end in first),
+        *((label.capitalize(), model, change) for label, model, change in parts if label in moved),
+        *(("This run", *end) for end in last),
+    ]
+    notes = steps.select("step", "note").drop_nulls().unique(maintain_order=True).rows()
+    since = steps["previous_run_id"][0][:8]
+    note = f"Since run {since}. A cause's share depends on its place in the order."
+    note += "".join(f" {step.capitalize()}: {text}." for step, text in notes)
+    return Exhibit.crossed("The movement", "Cause", cells, MONEY, note)
+
+
+def _scenarios(store: Store, settings: Settings) -> Exhibit:
+    moves = store.query(
+        f"""SELECT scenario, model, sum(change) FROM scenarios {_IN_ORDER}
+            WHERE scenario <> 'base' AND applies AND change IS NOT NULL
+            GROUP BY scenario, model, place ORDER BY place, scenario"""
+    )
+    note = "The change in the liability, with premiums as they are. " + " ".join(
+        f"{name}: {scenario_in_words(own)}."
+        for name, own in sorted(settings.all_scenarios.items())
+        if name in moves["scenario"]
+    )
+    return Exhibit.crossed("Scenarios", "Scenario", moves.rows(), MOVE, note)
+
+
+def _headline(book: pl.DataFrame, effects: list[dict[str, Any]]) -> list[str]:
+    if book.is_empty():
+        return []
+    model, policies, _, reserve, *_ = book.row(0)
+    whose = "1 policy" if policies == 1 else f"{policies:,} policies"
+    under = f' under the model "{model}"' if book.height > 1 else ""
+    lines = [f"The liability for {whose} is {number(reserve)}{under}."]
+    for own in effects:
+        share = "" if own["share"] is None else f" ({abs(own['share']):.2%})"
+        lines.append(
+            f'Under "{own["model"]}" it is {abs(own["total_effect"]):,.0f}{share} '
+            f"{'higher' if own['total_effect'] > 0 else 'lower'} than for independent lives: "
+            f"{number(own['level_effect'], MOVE)} from the level of mortality, and "
+            f"{number(own['dependence_effect'], MOVE)} from dependence."
+        )
+    return lines
+
+
+def _copula_fit(store: Store) -> list[str]:
+    lines = []
+    for row in store.read("copula_fits").filter("selected").iter_rows(named=True):
+        basis = f"{row['method']} fit to {row['couples']:,} couples"
+        if row["theta"] is None:
+            lines.append(f"Copula: independence, as no family did better ({basis}).")
+            continue
+        error = f" (s.e. {row['std_error']:.4f})" if row["std_error"] else ""
+        lines.append(
+            f"Copula: {row['family']}, {row['orientation']} orientation, theta "
+            f"{row['theta']:.4f}{error}, tau {row['tau']:.4f}; {basis}."
+        )
+    return lines
+
+
+@dataclass(frozen=True)
+class Highlights:
+    """An exhibit is false, and a list empty, where the run has nothing of the kind."""
+
+    reserves: dict[str, float]  # the whole book's, by model
+    headline: list[str]
+    liability: Exhibit
+    effects: Exhibit
+    basis: list[str]
+    groups: Exhibit
+    products: Exhibit
+    movement: Exhibit
+    scenarios: Exhibit
+    fits: list[str]
+    verdict: list[str]
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, store: Store, settings: Settings) -> "Highlights":
+        book, effects = _whole_book(store), _effects(store)
+        models = book["model"].to_list()
+        alphas = store.read("markov_fits").select("parameter", "estimate").rows()
+        listed = ", ".join(f"{name} {value:.4f}" for name, value in alphas)
+        return cls(
+            dict(book.select("model", "reserve").rows()),
+            _headline(book, effects),
+            _liability(book),
+            _effects_table(effects),
+            basis_in_words(store, settings),
+            _groups(store, models),
+            _products(store, models),
+            _movement(store),
+            _scenarios(store, settings),
+            _copula_fit(store) + [f"Markov: {listed}."] * bool(alphas),
+            verdicts.of_ranking(store.read("model_ranking"), store.read("age_gap_test")),
+            store.read("checks").filter(~pl.col("passed"), ~pl.col("blocking"))["detail"].to_list(),
+        )

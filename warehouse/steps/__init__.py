@@ -1,0 +1,1 @@
+"""The work behind each asset, on the draft warehouse of one run."""

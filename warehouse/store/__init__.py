@@ -1,0 +1,1 @@
+"""One run's DuckDB file, and the tables and views that it has."""
