@@ -75,7 +75,7 @@ def _checks_by_year(run: Run) -> dict[str, Finding]:
 def reserves(run: Run) -> Outcome:
     """Each policy's reserve today and for every year and state, and the expected cash flows."""
     basis, store = run.basis, run.store
-    costs, unknown = valuing.write_values(run), valuing.write_own_years(run)
+    costs, unknown = valuing.write_values(run), valuing.write_individual_years(run)
     found = {
         "policies_accounted": checks.policies_accounted(store, basis),
         "cashflows_reconcile": checks.cashflows_reconcile(store),

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.core.arrays import Floats
+from jointlife.engine.policies.book import Book
 from jointlife.engine.settings.source import Source
-from jointlife.engine.valuation.book import Book
 from jointlife.engine.valuation.values import Valuation
 from jointlife.warehouse.config.parsing import settings_from
 from jointlife.warehouse.inputs.reader import Reader

@@ -33,11 +33,11 @@ from jointlife.engine.models.lives import Lives
 from jointlife.engine.models.markov import Alphas, MarkovCouple
 from jointlife.engine.models.multistate import Multistate
 from jointlife.engine.models.survivor import TableSurvivor
-from jointlife.engine.pricing.rates import Uncertain
+from jointlife.engine.policies.book import serves
+from jointlife.engine.pricing.premiums import Uncertain
 from jointlife.engine.settings import models as kinds
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.basis import Basis, Improvements, Scenario
-from jointlife.engine.valuation.book import serves
 
 # The basis's tables of mortality, and those in which the segments keep their own.
 SEGMENT_TABLES = {

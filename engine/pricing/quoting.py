@@ -17,8 +17,8 @@ from jointlife.engine.core.setting import Assumption
 from jointlife.engine.models.base import COUPLE_STATES
 from jointlife.engine.models.joint_survival import Independent
 from jointlife.engine.models.lives import Lives
-from jointlife.engine.pricing import rates
-from jointlife.engine.valuation.book import needs_term
+from jointlife.engine.policies.book import needs_term
+from jointlife.engine.pricing import premiums as rates
 from pydantic import Field, model_validator
 
 Ages = Sequence[float | date]

@@ -8,8 +8,8 @@ from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.models.base import COUPLE_STATES
 from jointlife.engine.models.joint_survival import Independent
 from jointlife.engine.models.lives import Lives
-from jointlife.engine.pricing import rates
-from jointlife.engine.valuation.book import needs_term
+from jointlife.engine.policies.book import needs_term
+from jointlife.engine.pricing import premiums as rates
 
 # Pairs of ages in a part of the table: few enough for its arrays to stay in the processor's cache.
 _PAIRS = 1500

@@ -7,6 +7,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.contracts.legs import BENEFIT, EXPENSE
 from jointlife.engine.contracts.streams import EVERY_STATE, Stream, while_in
 from jointlife.engine.core.arrays import Floats
 from jointlife.engine.core.schedule import Dates, part_year, whole_years
@@ -15,7 +16,6 @@ from jointlife.engine.models.lives import Lives
 from jointlife.engine.models.model_points import Block
 from jointlife.engine.results.portfolio import valuations
 from jointlife.engine.valuation.blocks import payment_blocks
-from jointlife.engine.valuation.legs import BENEFIT, EXPENSE
 from jointlife.engine.valuation.projection import probabilities
 from jointlife.engine.valuation.values import Valuation
 

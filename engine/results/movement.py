@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 from jointlife.engine.assumptions.interest import Interest
 from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.contracts.legs import BENEFIT, PREMIUM, ROLES, Legs, to_the_end
 from jointlife.engine.contracts.streams import Stream, while_in
 from jointlife.engine.core.arrays import Floats, shared
 from jointlife.engine.core.dates import years_between, years_from
@@ -21,7 +22,6 @@ from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.model_points import ModelPoints
 from jointlife.engine.results.portfolio import valuations
 from jointlife.engine.results.sums import summed
-from jointlife.engine.valuation.legs import BENEFIT, PREMIUM, ROLES, Legs, to_the_end
 from jointlife.engine.valuation.projection import present_values
 from jointlife.engine.valuation.values import Valuation
 

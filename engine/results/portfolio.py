@@ -6,20 +6,20 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.by_year import thiele
+from jointlife.engine.by_year.commutation import SharedYears, uses_commutation
+from jointlife.engine.by_year.individual import own_years
 from jointlife.engine.contracts.products import expenses_of
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.lives import Lives
+from jointlife.engine.policies.book import Book
 from jointlife.engine.results import closing
 from jointlife.engine.results.effects import Effects
 from jointlife.engine.results.liability import Lines
 from jointlife.engine.results.sums import summed
 from jointlife.engine.settings.basis import Scenario
-from jointlife.engine.valuation import thiele
-from jointlife.engine.valuation.book import Book
-from jointlife.engine.valuation.own_years import own_years
 from jointlife.engine.valuation.risk import loss_moments
-from jointlife.engine.valuation.shared_years import SharedYears, can_share
 from jointlife.engine.valuation.values import Premiums, Reserves, Valuation
 
 _THIELE_SAMPLE = 20
@@ -156,7 +156,9 @@ def value(basis: ValuationBasis, by_year: bool, policies: pl.DataFrame) -> Value
         book, lines = valuation.book, Lines(basis, valuation)
         reserves = valuation.reserves(lines.cash, own_margins=True)
         effects = Effects(basis, valuation, reserves, lines.line)
-        wanted = book.frame.with_columns(shares=can_share(book.frame.columns, basis) & by_year)
+        wanted = book.frame.with_columns(
+            shares=uses_commutation(book.frame.columns, basis) & by_year
+        )
         years = SharedYears(valuation, wanted["shares"].to_numpy() & bool(reserves))
         keys = book.frame.select(
             "policy_no", last_duration=valuation.last_duration.astype(np.int16)

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from jointlife.engine.assumptions.interest import Interest
+from jointlife.engine.contracts.legs import Legs
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import (
     Floats,
@@ -25,7 +26,6 @@ from jointlife.engine.core.schedule import INSTANT, Dates, part_year, whole_year
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.lives import Lives
 from jointlife.engine.models.model_points import Block, ModelPoints
-from jointlife.engine.valuation.legs import Legs
 
 # Points times dates. A larger block leaves the cache, and a smaller one spends its time in Python.
 _CELLS = 400_000

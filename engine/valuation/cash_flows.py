@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from jointlife.engine.contracts.legs import BENEFIT, EXPENSE, PREMIUM, ROLES
 from jointlife.engine.core.arrays import Floats, Ints, distinct, total_by
 from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.valuation.blocks import PaymentBlock
-from jointlife.engine.valuation.legs import BENEFIT, EXPENSE, PREMIUM, ROLES
 from scipy import sparse
 
 SURRENDER = len(ROLES)  # a further role, beside the legs' own

@@ -11,16 +11,16 @@ from functools import partial
 
 import numpy as np
 from jointlife.engine.assumptions.interest import Interest
+from jointlife.engine.contracts.legs import Legs
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import Floats
 from jointlife.engine.models.base import Model
+from jointlife.engine.models.marginals import OwnMargins
 from jointlife.engine.models.model_points import ModelPoints
-from jointlife.engine.models.own_margins import OwnMargins
 from jointlife.engine.valuation import annuities, guarantees
 from jointlife.engine.valuation.blocks import KeptBlocks, PaymentBlock, payment_blocks
 from jointlife.engine.valuation.cash_flows import CashFlows
 from jointlife.engine.valuation.exits import OnSurrender, with_exits
-from jointlife.engine.valuation.legs import Legs
 
 
 def probabilities(

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from jointlife.engine.assumptions.interest import Interest
+from jointlife.engine.contracts.legs import BENEFIT, EXPENSE, Legs
 from jointlife.engine.contracts.streams import EVERY_STATE, Stream
 from jointlife.engine.core.arrays import (
     Floats,
@@ -37,7 +38,6 @@ from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, Lives
 from jointlife.engine.models.model_points import Block
 from jointlife.engine.valuation.blocks import years_to_run
 from jointlife.engine.valuation.exits import lapse_rates
-from jointlife.engine.valuation.legs import BENEFIT, EXPENSE, Legs
 from jointlife.engine.valuation.projection import present_values
 from jointlife.engine.valuation.values import Valuation
 

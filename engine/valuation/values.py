@@ -6,19 +6,19 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from jointlife.engine.assumptions.interest import Interest
+from jointlife.engine.contracts.legs import EXPENSE, FOR_LIFE, ROLES, Legs
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import Bools, Floats, Ints, shared
 from jointlife.engine.core.schedule import INSTANT, whole_years
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.joint_survival import Independent
 from jointlife.engine.models.lives import Lives
+from jointlife.engine.models.marginals import OwnMargins
 from jointlife.engine.models.model_points import ModelPoints
-from jointlife.engine.models.own_margins import OwnMargins
+from jointlife.engine.policies.book import Book
+from jointlife.engine.policies.payments import legs_of
 from jointlife.engine.valuation.blocks import KeptBlocks
-from jointlife.engine.valuation.book import Book
 from jointlife.engine.valuation.cash_flows import CashFlows, Charged
-from jointlife.engine.valuation.contracts import legs_of
-from jointlife.engine.valuation.legs import EXPENSE, FOR_LIFE, ROLES, Legs
 from jointlife.engine.valuation.projection import present_values
 
 _APART = " (own margins)"

@@ -17,7 +17,7 @@ from jointlife.engine.core.schedule import Schedule
 from jointlife.engine.models.life import Life
 from jointlife.engine.models.lives import BOTH, ONLY_X, Couple
 from jointlife.engine.models.model_points import Block, ModelPoints
-from jointlife.engine.pricing.rates import unit_premiums
+from jointlife.engine.pricing.premiums import unit_premiums
 from scipy import integrate
 
 import jointlife

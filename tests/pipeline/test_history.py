@@ -182,7 +182,7 @@ def test_bad_input_fails_the_run_and_leaves_the_published_one(project):
 
 
 def test_a_wrong_result_is_held_by_its_check(project, monkeypatch):
-    from jointlife.engine.valuation import shared_years
+    from jointlife.engine.by_year import commutation as shared_years
 
     right = shared_years.probabilities
     monkeypatch.setattr(shared_years, "probabilities", lambda *a: [abs(right(*a)[0]) ** 1.001])

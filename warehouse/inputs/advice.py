@@ -6,10 +6,10 @@ from functools import partial
 
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.by_year.commutation import uses_commutation
 from jointlife.engine.contracts.products import Product
 from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.models.base import COUPLE_STATES
-from jointlife.engine.valuation.shared_years import can_share
 from jointlife.warehouse.config.settings import MOST_OWN_YEARS, Settings
 
 # For one policy, model and year: two lists of doubles in each of a couple's four states.
@@ -49,7 +49,7 @@ class Advice:
             "held": pl.col("held"),
         }
         if self.basis:
-            own = ~can_share(policies.columns, self.basis)
+            own = ~uses_commutation(policies.columns, self.basis)
             youngest = pl.min_horizontal("^age_[xyz]$")
             years = pl.col("term").fill_null(self.basis.last_age + 1 - youngest)
             counted |= {"own": own & pl.col("held").is_not_null(), "own_years": own * (years + 1)}

@@ -9,7 +9,7 @@ from jointlife.engine.core.limits import LONGEST_TERM
 from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import LIVES
-from jointlife.engine.valuation.policies import SAME_TIME, TIMES
+from jointlife.engine.policies.derived import SAME_TIME, TIMES
 from jointlife.warehouse.reading.faults import Rule
 
 _CONSISTENT = "correct one of them, or leave the other blank"

@@ -7,9 +7,9 @@ import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.contracts.products import BUILT_IN
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES
+from jointlife.engine.policies import derived
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.models import MultistateModel
-from jointlife.engine.valuation import policies
 from jointlife.warehouse.inputs.date_rules import date_rules
 from jointlife.warehouse.inputs.life_rules import life_rules
 from jointlife.warehouse.inputs.portfolio import Offer
@@ -32,13 +32,13 @@ def offer_of(settings: Assumptions, today: date, basis: ValuationBasis | None) -
     exact = settings.basis.age == "exact"
 
     def complete(frame: pl.DataFrame) -> pl.DataFrame:
-        frame = policies.complete(frame, today, settings.basis, states, usual_pension)
+        frame = derived.complete(frame, today, settings.basis, states, usual_pension)
         if served is None:
             return frame
         frame = frame.with_columns(pl.col("state").fill_null(served.first_state))
         guarantees = {"guarantee", "guarantee_end", "opening_state"} & set(frame.columns)
         if guarantees or any(product.guarantee for product in products.values()):
-            frame = policies.with_opening_state(frame, served.first_state, served.of_lives)
+            frame = derived.with_opening_state(frame, served.first_state, served.of_lives)
         return frame
 
     def rules(columns: Sequence[str]) -> list[Rule]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import polars as pl
 from jointlife.engine.core.limits import LONGEST_TERM, OLDEST_AGE
 from jointlife.engine.core.names import key
+from jointlife.engine.policies.derived import TIMES
 from jointlife.engine.settings.source import Source
-from jointlife.engine.valuation.policies import TIMES
 from jointlife.warehouse.inputs.across_rows import AcrossRows
 from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.faults import (

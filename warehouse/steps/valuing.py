@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 import polars as pl
+from jointlife.engine.contracts.legs import FOR_LIFE
 from jointlife.engine.results import portfolio
 from jointlife.engine.results.portfolio import Valued, renumbered
 from jointlife.engine.results.sums import Sums, summed
-from jointlife.engine.valuation.legs import FOR_LIFE
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.steps.run import Run
 from jointlife.warehouse.store import catalogue
@@ -59,7 +59,7 @@ def group_names(columns: list[str], *tables: str) -> dict[str, str]:
     return {name: shown_as(name, taken) for name in columns}
 
 
-def write_own_years(run: Run) -> list[str]:
+def write_individual_years(run: Run) -> list[str]:
     """Reserves by year for policies that share none. Returns the chosen ids that are unknown."""
     store, wanted = run.store, run.settings.compute.reserves_by_year
     if wanted is False or wanted == ():

@@ -6,7 +6,7 @@ from functools import cached_property
 from math import ceil
 
 import polars as pl
-from jointlife.engine.valuation.policies import TIMES
+from jointlife.engine.policies.derived import TIMES
 from jointlife.warehouse.store.store import Store, identifier
 
 _UNUSED = ("file", "line", "status")

@@ -6,13 +6,13 @@ The projection reaches the same values forwards, by Kolmogorov's equation, so ea
 import numpy as np
 import polars as pl
 from jointlife.engine.assumptions.mortality import CLOSING_FORCE
+from jointlife.engine.contracts.legs import BENEFIT, EXPENSE
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import Floats, shared, total_by
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.core.schedule import Schedule, part_year
 from jointlife.engine.models.model_points import Block, ModelPoints
 from jointlife.engine.models.multistate import Multistate
-from jointlife.engine.valuation.legs import BENEFIT, EXPENSE
 from jointlife.engine.valuation.values import Valuation
 from scipy import integrate
 

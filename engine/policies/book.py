@@ -14,7 +14,7 @@ from jointlife.engine.models.base import LIVES, Model
 from jointlife.engine.models.lives import ONLY_Y, Lives
 from jointlife.engine.models.model_points import UNDATED, ModelPoints
 from jointlife.engine.models.multistate import Multistate
-from jointlife.engine.valuation.columns import Columns
+from jointlife.engine.policies.columns import Columns
 
 # The columns that decide a policy's model point: at issue, and beyond those, today.
 _AT_ISSUE = [

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jointlife.engine.contracts.legs import Legs
 from jointlife.engine.contracts.streams import EVERY_STATE, Stream, while_in
 from jointlife.engine.core.arrays import Bools, Floats, Ints
 from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import Model
-from jointlife.engine.valuation.legs import Legs
 
 
 class Guarantee(NamedTuple):

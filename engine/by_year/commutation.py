@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.contracts.legs import FOR_LIFE, ROLES, Legs
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import (
     Bools,
@@ -27,7 +28,6 @@ from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.models.base import LIVES, Model
 from jointlife.engine.models.model_points import ModelPoints
 from jointlife.engine.valuation.blocks import payment_blocks
-from jointlife.engine.valuation.legs import FOR_LIFE, ROLES, Legs
 from jointlife.engine.valuation.projection import probabilities
 from jointlife.engine.valuation.values import Valuation
 
@@ -36,7 +36,7 @@ _MOST_VARIANTS = 200
 _TERMS = ("growth", "first_increase", "share", "lapse_rate", "surrender_share")
 
 
-def can_share(columns: Collection[str], basis: ValuationBasis) -> pl.Expr:
+def uses_commutation(columns: Collection[str], basis: ValuationBasis) -> pl.Expr:
     """Whether a policy's ages and dates all fall on whole years, on a basis that has no cohorts."""
 
     given = partial(column_or_blank, columns)

@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 from jointlife.engine.assumptions.interest import Interest
 from jointlife.engine.assumptions.mortality import SEXES
+from jointlife.engine.contracts.legs import FOR_LIFE
 from jointlife.engine.contracts.products import Product
 from jointlife.engine.core.arrays import Floats
 from jointlife.engine.models.base import LIVES, Model
 from jointlife.engine.models.joint_survival import FrechetBound, Independent
-from jointlife.engine.valuation.book import Book, needs_term, serves
-from jointlife.engine.valuation.legs import FOR_LIFE
+from jointlife.engine.policies.book import Book, needs_term, serves
 from jointlife.engine.valuation.values import Valuation
 
 

@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pyarrow as pa
+from jointlife.engine.contracts.legs import BENEFIT, EXPENSE, PREMIUM, ROLES, Legs
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import from_each, ratio
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.lives import BOTH, Lives
 from jointlife.engine.valuation.blocks import payment_blocks
-from jointlife.engine.valuation.legs import BENEFIT, EXPENSE, PREMIUM, ROLES, Legs
 from jointlife.engine.valuation.projection import present_values
 from jointlife.engine.valuation.values import Valuation
 

@@ -6,15 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jointlife.engine.contracts.products import LAPSE, Part, Product, expenses_of, split_move
-from jointlife.engine.contracts.streams import EVERY_STATE, Exits, Stream, while_in
-from jointlife.engine.core.arrays import Bools, Floats, Ints, distinct, groups, shared
-from jointlife.engine.core.schedule import INSTANT, Schedule, next_anniversary, whole_years
-from jointlife.engine.models.base import Model
-from jointlife.engine.models.lives import SingleLife
-from jointlife.engine.valuation import maintenance
-from jointlife.engine.valuation.book import Book
-from jointlife.engine.valuation.legs import (
+from jointlife.engine.contracts.legs import (
     BENEFIT,
     EXPENSE,
     FOR_LIFE,
@@ -26,6 +18,14 @@ from jointlife.engine.valuation.legs import (
     scheduled,
     to_the_end,
 )
+from jointlife.engine.contracts.products import LAPSE, Part, Product, expenses_of, split_move
+from jointlife.engine.contracts.streams import EVERY_STATE, Exits, Stream, while_in
+from jointlife.engine.core.arrays import Bools, Floats, Ints, distinct, groups, shared
+from jointlife.engine.core.schedule import INSTANT, Schedule, next_anniversary, whole_years
+from jointlife.engine.models.base import Model
+from jointlife.engine.models.lives import SingleLife
+from jointlife.engine.policies import maintenance
+from jointlife.engine.policies.book import Book
 
 # Portfolio columns that override a product's terms, and so decide its streams.
 _SCHEDULE = ("timing", "frequency", "premium_frequency", "claims")

@@ -1,0 +1,1 @@
+"""Reserves for every policy year and state, and Thiele's equations to check them."""

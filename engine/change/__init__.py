@@ -1,0 +1,1 @@
+"""The analysis of change: why the reserve has moved between two valuations."""
