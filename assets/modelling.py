@@ -14,7 +14,7 @@ from jointlife.engine.pricing import rate_tables
 from jointlife.engine.results import exhibits
 from jointlife.warehouse.checks import checks
 from jointlife.warehouse.config.settings import Settings
-from jointlife.warehouse.inputs.product_checks import check_products
+from jointlife.warehouse.inputs.portfolio.product_checks import check_products
 from jointlife.warehouse.steps import calibration
 from jointlife.warehouse.steps.valuing import group_names
 from jointlife.warehouse.store.store import Store

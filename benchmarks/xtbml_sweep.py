@@ -17,8 +17,8 @@ import numpy as np
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.inputs.improvement import read_improvement
-from jointlife.warehouse.inputs.life_table import read_life_table
+from jointlife.warehouse.inputs.assumptions.improvement import read_improvement
+from jointlife.warehouse.inputs.assumptions.life_table import read_life_table
 from jointlife.warehouse.reading.faults import Findings
 
 Values = dict[tuple[int, int], float]

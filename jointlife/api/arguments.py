@@ -20,10 +20,10 @@ from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.parsing import checked, settings_from
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.config.sources import find_files
-from jointlife.warehouse.inputs import life_table as life_table_input
+from jointlife.warehouse.inputs.assumptions import life_table as life_table_input
 from jointlife.warehouse.inputs.reader import Reader
 from jointlife.warehouse.reading.faults import Findings
-from jointlife.warehouse.reading.values import Input
+from jointlife.warehouse.reading.values.parser import Input
 
 Data = pl.DataFrame | str | PathLike[str]
 # Also a table of `path` and reading options, or any of these for M and for F.

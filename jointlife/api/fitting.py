@@ -37,7 +37,7 @@ from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.parsing import checked
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.inputs import census as census_input
+from jointlife.warehouse.inputs.experience import census as census_input
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.steps import calibration
 from jointlife.warehouse.steps.valuing import group_names

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
-from jointlife.warehouse.inputs.proposal import Column, propose
+from jointlife.warehouse.inputs.portfolio.proposal import Column, propose
 
 TO_DO = "TO DO"
 _MOST_CODES = 30

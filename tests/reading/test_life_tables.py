@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
-from jointlife.warehouse.inputs.life_table import read_life_table
+from jointlife.warehouse.inputs.assumptions.life_table import read_life_table
 from jointlife.warehouse.reading.faults import Findings
 
 import jointlife

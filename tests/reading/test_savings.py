@@ -13,8 +13,8 @@ from jointlife.warehouse.config.parsing import settings_from
 from jointlife.warehouse.config.sources import find_files
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs.reader import Reader
-from jointlife.warehouse.reading import text as text_reading
 from jointlife.warehouse.reading.faults import Findings
+from jointlife.warehouse.reading.formats import text as text_reading
 
 HEADER = ["policy_id", "product", "amount", "birth_x", "age_y", "sex_y", "issue_date", "term"]
 ROWS = [

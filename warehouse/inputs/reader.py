@@ -18,15 +18,17 @@ from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.inputs import assumptions, census, life_table, lifetimes
-from jointlife.warehouse.inputs.advice import Advice
-from jointlife.warehouse.inputs.improvement import read_improvement
-from jointlife.warehouse.inputs.offer import offer_of
-from jointlife.warehouse.inputs.portfolio import Portfolio
-from jointlife.warehouse.inputs.product_checks import check_products
-from jointlife.warehouse.inputs.yield_curve import read_yield_curve
+from jointlife.warehouse.inputs.assumptions import life_table
+from jointlife.warehouse.inputs.assumptions import model_rates as assumptions
+from jointlife.warehouse.inputs.assumptions.improvement import read_improvement
+from jointlife.warehouse.inputs.assumptions.yield_curve import read_yield_curve
+from jointlife.warehouse.inputs.experience import census, lifetimes
+from jointlife.warehouse.inputs.portfolio.advice import Advice
+from jointlife.warehouse.inputs.portfolio.batches import offer_of
+from jointlife.warehouse.inputs.portfolio.product_checks import check_products
+from jointlife.warehouse.inputs.portfolio.schema import Portfolio
 from jointlife.warehouse.reading.faults import Findings
-from jointlife.warehouse.reading.values import Input
+from jointlife.warehouse.reading.values.parser import Input
 
 Item = TypeVar("Item")
 Frames = dict[str, pl.DataFrame]

@@ -12,11 +12,18 @@ from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.reading import limits
-from jointlife.warehouse.reading.dates import Dates
+from jointlife.warehouse.reading.formats.sheets import (
+    Sheet,
+    Xml,
+    cell_at,
+    matching,
+    numbered,
+    sheets_of,
+)
+from jointlife.warehouse.reading.formats.text import Row
+from jointlife.warehouse.reading.formats.workbook import NUMERIC
 from jointlife.warehouse.reading.life_tables.words import heading_of, is_number
-from jointlife.warehouse.reading.sheets import Sheet, Xml, cell_at, matching, numbered, sheets_of
-from jointlife.warehouse.reading.text import Row
-from jointlife.warehouse.reading.workbook import NUMERIC
+from jointlife.warehouse.reading.values.dates import Dates
 
 _TENOR = re.compile(
     r"(?i)(\d+(?:[.,]\d+)?)[ -]?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)"

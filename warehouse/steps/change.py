@@ -16,7 +16,7 @@ from jointlife.engine.core.errors import ModelError
 from jointlife.engine.results import movement
 from jointlife.engine.results.movement import Totals
 from jointlife.engine.settings.assumptions import Assumptions
-from jointlife.warehouse.inputs.offer import offer_of
+from jointlife.warehouse.inputs.portfolio.batches import offer_of
 from jointlife.warehouse.reading.faults import validate
 from jointlife.warehouse.steps.run import Run, basis_of
 from jointlife.warehouse.store.policy_batches import Batches

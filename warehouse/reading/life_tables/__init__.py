@@ -14,12 +14,19 @@ from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.reading.faults import Findings
+from jointlife.warehouse.reading.formats.sheets import (
+    Sheet,
+    Xml,
+    matching,
+    numbered,
+    rows_of,
+    sheets_of,
+)
+from jointlife.warehouse.reading.formats.workbook import NUMERIC
 from jointlife.warehouse.reading.life_tables.cells import Table
 from jointlife.warehouse.reading.life_tables.grid import grid_of, read_grid
 from jointlife.warehouse.reading.life_tables.soa import is_soa, read_soa_csv, read_xtbml
 from jointlife.warehouse.reading.life_tables.words import sex_in
-from jointlife.warehouse.reading.sheets import Sheet, Xml, matching, numbered, rows_of, sheets_of
-from jointlife.warehouse.reading.workbook import NUMERIC
 
 _YEARS = re.compile(r"\b((?:1[6-9]|2[01])\d\d)(?:\s*(?:-|\u2013|to)\s*((?:1[6-9]|2[01])\d\d))?\b")
 

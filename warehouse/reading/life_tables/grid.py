@@ -9,15 +9,16 @@ import polars as pl
 from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.reading import limits, tables
+from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.faults import Findings
-from jointlife.warehouse.reading.headers import Header, Names, count_notes
+from jointlife.warehouse.reading.formats import tables
+from jointlife.warehouse.reading.formats.headers import Header, Names, count_notes
+from jointlife.warehouse.reading.formats.sheets import Sheet, cell_at
+from jointlife.warehouse.reading.formats.text import Row
+from jointlife.warehouse.reading.formats.workbook import NUMERIC
 from jointlife.warehouse.reading.life_tables import words
 from jointlife.warehouse.reading.life_tables.cells import COLUMNS, SCALE, Table
 from jointlife.warehouse.reading.life_tables.words import BOTH, MEASURES, Heading
-from jointlife.warehouse.reading.sheets import Sheet, cell_at
-from jointlife.warehouse.reading.text import Row
-from jointlife.warehouse.reading.workbook import NUMERIC
 
 NAMES = Names(
     ("sex", "age", "year", *MEASURES, "qy", "ly"),

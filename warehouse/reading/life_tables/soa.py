@@ -11,10 +11,10 @@ from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.reading import limits
+from jointlife.warehouse.reading.formats.sheets import Sheet, Xml
+from jointlife.warehouse.reading.formats.text import Row
 from jointlife.warehouse.reading.life_tables.cells import COLUMNS, MORTALITY, SCALE, Table
 from jointlife.warehouse.reading.life_tables.words import sex_in
-from jointlife.warehouse.reading.sheets import Sheet, Xml
-from jointlife.warehouse.reading.text import Row
 
 Cell = tuple[int, str, str | None, str]  # line, place on each axis, and value
 _OF_MORTALITY = re.compile(r"(?i)mortality|life table|cso|group life")

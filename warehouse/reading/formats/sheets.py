@@ -9,8 +9,9 @@ import polars as pl
 from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
-from jointlife.warehouse.reading import limits, tables, text, workbook
-from jointlife.warehouse.reading.text import Row
+from jointlife.warehouse.reading import limits
+from jointlife.warehouse.reading.formats import tables, text, workbook
+from jointlife.warehouse.reading.formats.text import Row
 
 _MOST_LISTED = 60
 

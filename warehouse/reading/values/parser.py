@@ -11,7 +11,6 @@ from jointlife.engine.core.limits import OPEN
 from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
-from jointlife.warehouse.reading.dates import Dates
 from jointlife.warehouse.reading.faults import (
     Findings,
     Rule,
@@ -20,11 +19,12 @@ from jointlife.warehouse.reading.faults import (
     no_faults,
     required,
 )
-from jointlife.warehouse.reading.headers import Names
-from jointlife.warehouse.reading.numbers import Decimals
-from jointlife.warehouse.reading.tables import Cells, from_frame, read_cells
-from jointlife.warehouse.reading.text import words
-from jointlife.warehouse.reading.workbook import NUMERIC
+from jointlife.warehouse.reading.formats.headers import Names
+from jointlife.warehouse.reading.formats.tables import Cells, from_frame, read_cells
+from jointlife.warehouse.reading.formats.text import words
+from jointlife.warehouse.reading.formats.workbook import NUMERIC
+from jointlife.warehouse.reading.values.dates import Dates
+from jointlife.warehouse.reading.values.numbers import Decimals
 
 _BLANKS = ("", "na", "n/a", "null", "-", "\u2013", "\u2014", ".", "\\n")
 _BAND = r"^(\d{1,3})\s*(?:-|\u2013|\u2014|to|\.\.)\s*(\d{1,3})$"

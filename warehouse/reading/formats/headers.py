@@ -10,8 +10,8 @@ from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.faults import Findings
-from jointlife.warehouse.reading.text import Row
-from jointlife.warehouse.reading.workbook import NUMERIC
+from jointlife.warehouse.reading.formats.text import Row
+from jointlife.warehouse.reading.formats.workbook import NUMERIC
 
 _NOTE = re.compile(r"[#*(©`]|(source|notes?|totals?|sum|end|źródło|uwag\w*|razem|forrás)\b", re.I)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|razem|összesen):?", re.I)

@@ -10,11 +10,11 @@ from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES
 from jointlife.engine.policies import derived
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.models import MultistateModel
-from jointlife.warehouse.inputs.date_rules import date_rules
-from jointlife.warehouse.inputs.life_rules import life_rules
-from jointlife.warehouse.inputs.portfolio import Offer
-from jointlife.warehouse.inputs.served import Served
-from jointlife.warehouse.inputs.term_rules import term_rules
+from jointlife.warehouse.inputs.portfolio.rules.dates import date_rules
+from jointlife.warehouse.inputs.portfolio.rules.facts import Served
+from jointlife.warehouse.inputs.portfolio.rules.lives import life_rules
+from jointlife.warehouse.inputs.portfolio.rules.terms import term_rules
+from jointlife.warehouse.inputs.portfolio.schema import Offer
 from jointlife.warehouse.reading.faults import Rule
 
 

@@ -7,7 +7,7 @@ from jointlife.engine.contracts.products import LAPSE, Product
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.core.names import key
 from jointlife.engine.models.base import Model
-from jointlife.warehouse.inputs.portfolio import RESERVED, STANDARD
+from jointlife.warehouse.inputs.portfolio.schema import RESERVED, STANDARD
 
 
 def check_products(basis: ValuationBasis) -> None:

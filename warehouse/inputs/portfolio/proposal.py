@@ -9,10 +9,11 @@ from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.inputs.portfolio import STANDARD
-from jointlife.warehouse.reading import limits, tables, text, workbook
-from jointlife.warehouse.reading.sheets import Sheet, cell_at, rows_of
-from jointlife.warehouse.reading.values import SEX
+from jointlife.warehouse.inputs.portfolio.schema import STANDARD
+from jointlife.warehouse.reading import limits
+from jointlife.warehouse.reading.formats import tables, text, workbook
+from jointlife.warehouse.reading.formats.sheets import Sheet, cell_at, rows_of
+from jointlife.warehouse.reading.values.parser import SEX
 
 KNOWN = (*STANDARD, "product", "state", "spouse_share", "mortality_x", "mortality_y")
 _SAMPLE = 5000

@@ -12,8 +12,8 @@ from jointlife.engine.estimation.observed import DAYS_A_YEAR
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.inputs import in_force
-from jointlife.warehouse.inputs.portfolio import STANDARD
+from jointlife.warehouse.inputs.experience import in_force
+from jointlife.warehouse.inputs.portfolio.schema import STANDARD
 from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.faults import (
     Findings,
@@ -24,7 +24,15 @@ from jointlife.warehouse.reading.faults import (
     whole,
     within,
 )
-from jointlife.warehouse.reading.values import SEX, YES_NO, Input, Kind, Labels, Layout, read_whole
+from jointlife.warehouse.reading.values.parser import (
+    SEX,
+    YES_NO,
+    Input,
+    Kind,
+    Labels,
+    Layout,
+    read_whole,
+)
 
 _EACH: dict[str, Kind] = {
     "age": "band",

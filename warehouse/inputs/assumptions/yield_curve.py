@@ -22,10 +22,10 @@ from jointlife.warehouse.reading.faults import (
     validate,
     within,
 )
-from jointlife.warehouse.reading.headers import Names
-from jointlife.warehouse.reading.sheets import matching
-from jointlife.warehouse.reading.tables import Cells, has_header, read_cells
-from jointlife.warehouse.reading.values import Layout, Parser
+from jointlife.warehouse.reading.formats.headers import Names
+from jointlife.warehouse.reading.formats.sheets import matching
+from jointlife.warehouse.reading.formats.tables import Cells, has_header, read_cells
+from jointlife.warehouse.reading.values.parser import Layout, Parser
 
 _NAMES = Names(
     ("term", "rate", "date", "currency"),

@@ -8,7 +8,7 @@ from jointlife.engine.core.limits import LONGEST_TERM, OLDEST_AGE
 from jointlife.engine.core.names import key
 from jointlife.engine.policies.derived import TIMES
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse.inputs.across_rows import AcrossRows
+from jointlife.warehouse.inputs.portfolio.rules.across_rows import AcrossRows
 from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.faults import (
     Findings,
@@ -19,7 +19,7 @@ from jointlife.warehouse.reading.faults import (
     whole,
     within,
 )
-from jointlife.warehouse.reading.values import SEX, Input, Kind, Labels, Layout, read_typed
+from jointlife.warehouse.reading.values.parser import SEX, Input, Kind, Labels, Layout, read_typed
 
 _YEARS = {
     "term": (1, LONGEST_TERM),

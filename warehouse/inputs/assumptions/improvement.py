@@ -5,7 +5,7 @@ from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.inputs.life_table import age_rules, for_sex, parsed
+from jointlife.warehouse.inputs.assumptions.life_table import age_rules, for_sex, parsed
 from jointlife.warehouse.reading import life_tables
 from jointlife.warehouse.reading.faults import (
     PER_CENT,
@@ -17,9 +17,9 @@ from jointlife.warehouse.reading.faults import (
     whole,
     within,
 )
+from jointlife.warehouse.reading.formats.tables import has_header
 from jointlife.warehouse.reading.life_tables.cells import SCALE, Table
-from jointlife.warehouse.reading.tables import has_header
-from jointlife.warehouse.reading.values import OFFICIAL_SEX, Layout, read_whole
+from jointlife.warehouse.reading.values.parser import OFFICIAL_SEX, Layout, read_whole
 
 _PLAIN = Layout(
     {"sex": OFFICIAL_SEX, "age": "number", "year": "number", "rate": "number"},

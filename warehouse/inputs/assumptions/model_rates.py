@@ -4,7 +4,7 @@ import polars as pl
 from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
-from jointlife.warehouse.inputs.life_table import age_rules
+from jointlife.warehouse.inputs.assumptions.life_table import age_rules
 from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.faults import (
     Findings,
@@ -14,8 +14,8 @@ from jointlife.warehouse.reading.faults import (
     validate,
     within,
 )
-from jointlife.warehouse.reading.tables import read_header
-from jointlife.warehouse.reading.values import OFFICIAL_SEX, Kind, Layout, read_whole
+from jointlife.warehouse.reading.formats.tables import read_header
+from jointlife.warehouse.reading.values.parser import OFFICIAL_SEX, Kind, Layout, read_whole
 
 _BY_AGE: dict[str, Kind] = {"sex": OFFICIAL_SEX, "age": "number"}
 

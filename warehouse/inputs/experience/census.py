@@ -14,7 +14,13 @@ from jointlife.warehouse.reading.faults import (
     whole,
     within,
 )
-from jointlife.warehouse.reading.values import OFFICIAL_SEX, Input, Labels, Layout, read_whole
+from jointlife.warehouse.reading.values.parser import (
+    OFFICIAL_SEX,
+    Input,
+    Labels,
+    Layout,
+    read_whole,
+)
 
 _SINGLE = ("unmarried", "nevermarried", "bachelor", "spinster")
 STATUS = Labels(

@@ -8,7 +8,7 @@ from jointlife.engine.assumptions.mortality import period_of
 from jointlife.engine.core.limits import OLDEST_AGE, OPEN
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.inputs import table_axes, table_review
+from jointlife.warehouse.inputs.assumptions import table_axes, table_review
 from jointlife.warehouse.reading import life_tables, limits
 from jointlife.warehouse.reading.faults import (
     Findings,
@@ -19,9 +19,9 @@ from jointlife.warehouse.reading.faults import (
     whole,
     within,
 )
+from jointlife.warehouse.reading.formats.tables import Cells
 from jointlife.warehouse.reading.life_tables.cells import MORTALITY, SCALE, Table
-from jointlife.warehouse.reading.tables import Cells
-from jointlife.warehouse.reading.values import OFFICIAL_SEX, Input, Kind, Layout, Parser
+from jointlife.warehouse.reading.values.parser import OFFICIAL_SEX, Input, Kind, Layout, Parser
 
 _COLUMN = ["sex", "year"]  # what one column of a printed table shares
 

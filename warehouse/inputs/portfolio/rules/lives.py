@@ -9,7 +9,7 @@ from jointlife.engine.contracts.products import Product
 from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, Model, survivors
-from jointlife.warehouse.inputs.served import Served
+from jointlife.warehouse.inputs.portfolio.rules.facts import Served
 from jointlife.warehouse.reading.faults import Rule
 
 

@@ -10,8 +10,8 @@ from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.multistate import Multistate
 from jointlife.engine.policies.book import needs_term
-from jointlife.warehouse.inputs.product_checks import can_lapse
-from jointlife.warehouse.inputs.served import Served
+from jointlife.warehouse.inputs.portfolio.product_checks import can_lapse
+from jointlife.warehouse.inputs.portfolio.rules.facts import Served
 from jointlife.warehouse.reading.faults import Rule
 
 

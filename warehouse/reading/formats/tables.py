@@ -11,10 +11,11 @@ import polars as pl
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.reading import limits, text, workbook
+from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.faults import Findings
-from jointlife.warehouse.reading.headers import Header, Names, count_notes
-from jointlife.warehouse.reading.text import Row, Text
+from jointlife.warehouse.reading.formats import text, workbook
+from jointlife.warehouse.reading.formats.headers import Header, Names, count_notes
+from jointlife.warehouse.reading.formats.text import Row, Text
 
 _PARQUET_ROWS = 500_000
 _TAIL_LINES = 100

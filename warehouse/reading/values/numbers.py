@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 import polars as pl
-from jointlife.warehouse.reading.workbook import NUMERIC
+from jointlife.warehouse.reading.formats.workbook import NUMERIC
 
 _CURRENCY = r"^(?:[$€£¥]|USD|EUR|GBP|PLN|HUF|CHF)\s*|\s*(?:[$€£¥]|zł|Ft|USD|EUR|GBP|PLN|HUF|CHF)$"
 _SPACERS = "[ \u00a0\u202f\u2009'\u2019]"

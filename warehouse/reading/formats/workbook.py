@@ -14,7 +14,7 @@ from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.reading import limits
-from jointlife.warehouse.reading.text import Row
+from jointlife.warehouse.reading.formats.text import Row
 
 # Marks the text of a numeric cell, whose point is a decimal point in any locale.
 NUMERIC = "\ue000"

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import date
 
 import polars as pl
-from jointlife.warehouse.reading.workbook import NUMERIC
+from jointlife.warehouse.reading.formats.workbook import NUMERIC
 
 _TIME = r"[T ]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AaPp][Mm]|Z|[-+]\d\d:?\d\d)?$"
 _NUMERIC = r"^(\d{1,2})\s*[-/.]\s*(\d{1,2})\s*[-/.]\s*(\d{4})\.?$"

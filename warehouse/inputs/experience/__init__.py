@@ -1,0 +1,1 @@
+"""The deaths that were observed, to which the models are fitted."""

@@ -1,0 +1,1 @@
+"""The policies: their schema, and reading them in batches."""
