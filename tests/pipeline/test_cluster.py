@@ -5,18 +5,18 @@ import socket
 import threading
 
 import numpy as np
+import polars as pl
 import pytest
 from jointlife.engine.results import portfolio
 from jointlife.pipelines.cluster import spreading
 from jointlife.warehouse.config.settings import Compute
 from jointlife.warehouse.errors import InputError
+from polars.testing import assert_frame_equal
 
+import jointlife
 from jointlife.example.synthetic import couples_book
-from tests.support import (
-    EXAMPLE,
-    amount,
-    until,
-)
+from tests.pipeline.comparing import assert_same_rows, assert_sums_are_the_apis
+from tests.support import EXAMPLE, TABLE, amount, until
 
 
 def free_port():
@@ -24,34 +24,18 @@ def free_port():
         return server.getsockname()[1]
 
 
-def test_a_cluster_gives_the_same_results_and_survives_losing_a_worker(pending):
+def test_a_cluster_gives_the_same_results_and_survives_losing_a_worker(project):
     distributed = pytest.importorskip("distributed", reason="the cluster extra is not installed")
     rng = np.random.default_rng(0)
-    inputs = {
-        "portfolio": couples_book(120, rng, rng.integers(-2, 3, 120), 0.0),
-        "lifetimes": EXAMPLE / "couples.csv",
-    }
-    settings = (
-        "[fit.copula]\nfamilies = ['frank']\norientations = ['survival']\nbootstrap = 30\n"
-        + "[history]\nanalysis_of_change = false\n[compute]\nbatch_size = 30\n"
-    )
-
-    def results():
-        relations = (
-            "valuation",
-            "totals",
-            "cashflows",
-            "copula_fits",
-            "reserves WHERE duration = 3",
-        )
-        return [pending.sql(f"FROM {relation} ORDER BY ALL") for relation in relations]
-
-    pending.configure(settings, **inputs).run()
-    alone, killed = results(), []
+    book = couples_book(120, rng, rng.integers(-2, 3, 120), 0.0)
+    inputs, killed = {"portfolio": book, "lifetimes": EXAMPLE / "couples.csv"}, []
+    fit = {"families": ["frank"], "orientations": ["survival"], "bootstrap": 30}
+    settings = "[fit.copula]\n" + "".join(f"{key} = {value}\n" for key, value in fit.items())
+    settings += "[results]\ngroup_by = ['state']\n[compute]\nbatch_size = 30\n"
     local = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
-        "local_directory": str(pending.root.parent),
+        "local_directory": str(project.root.parent),
     }
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
 
@@ -68,9 +52,29 @@ def test_a_cluster_gives_the_same_results_and_survives_losing_a_worker(pending):
             os.kill(killed[0].pid, signal.SIGKILL)
 
         (watcher := threading.Thread(target=kill_a_busy_worker)).start()
-        pending.configure(f"{settings}scheduler = '{cluster.scheduler_address}'", **inputs).run()
+        project.configure(f"{settings}scheduler = '{cluster.scheduler_address}'", **inputs).run()
         watcher.join()
-    assert killed and all(a.equals(b) for a, b in zip(alone, results(), strict=True))
+    assert killed
+
+    fits = jointlife.fit_copula(inputs["lifetimes"], **fit)
+    stored = project.sql("FROM copula_fits").select(fits.columns)
+    assert_frame_equal(stored, fits, check_dtypes=False, check_exact=True)
+    basis = (
+        TABLE,
+        0.03,
+        {"independent": jointlife.Copula(), "copula": jointlife.selected_copula(fits)},
+    )
+    assert_sums_are_the_apis(project, "state", book, *basis)
+
+    reserves = project.sql("FROM reserves WHERE duration = 3 AND state <> 'none'")
+    assert set(reserves["policy_id"]) == set(book["policy_id"])
+    then = book.drop("duration", "state", "death_year").join(
+        reserves.select("policy_id", "duration", "state").unique(), on="policy_id"
+    )
+    with_state = pl.format("{} {}", "policy_id", "state").alias("policy_id")
+    expected = jointlife.value(then.with_columns(with_state), *basis)
+    expected = expected.select("policy_id", "model", "reserve")
+    assert_same_rows(reserves.with_columns(with_state), expected, "policy_id", "model")
 
 
 def test_workers_start_a_local_cluster(tmp_path):

@@ -1,39 +1,54 @@
 """Books at exact ages through the pipeline, against a plain calculation of every path."""
 
-import json
 from datetime import date
 
 import numpy as np
 import polars as pl
 import pytest
 from jointlife.warehouse import progress
-from jointlife.warehouse.config import settings
 
 import jointlife
 from tests import paths
+from tests.pipeline.comparing import (
+    AT_EXACT_AGES,
+    EXACT_AGES,
+    PATHS_MODELS,
+    compare_reserves_with_paths,
+    products_toml,
+)
 from tests.support import TABLE, Project, cli, policies
 
-BASIS = f"interest = {paths.INTEREST}\nage = 'exact'\nvaluation_date = {paths.TODAY}"
-MODELS = f"""
-[models.independent]
-kind = "independent"
-[models.frank]
-kind = "copula"
-family = "frank"
-theta = {paths.THETA}
-[models.markov]
-kind = "markov"
-""" + "".join(f"{name} = {value}\n" for name, value in vars(paths.MODELS["markov"]).items())
-MODELS += """
-[models.fading]
-kind = "bereavement"
-married = { M = 0.9, F = 0.8 }
-lasting = { M = 0.4, F = 0.7 }
-initial = { M = 6, F = 4 }
-decay = 3
-common_shock = 0.01
+SETTINGS = """
+[risk]
+standard_deviation = true
+[scenarios.cheaper]
+mortality = 1.2
+interest = 0.01
+[results]
+group_by = ["product"]
+[compute]
+batch_size = 12
 """
-RISK = "[risk]\nstandard_deviation = true\n[scenarios.cheaper]\nmortality = 1.2\ninterest = 0.01\n"
+# Two members with assumed partners. A has two tranches.
+TRANCHES = policies(
+    {"policy_id": "A1", "member_id": "A"},
+    {"policy_id": "B1", "member_id": "B"},
+    {
+        "policy_id": "A2",
+        "member_id": "A",
+        "amount": 2,
+        "frequency": 2,
+        "start_date": date(2028, 3, 1),
+        "spouse_share": 1,
+    },
+    product="pension",
+    age_x=62.37,
+    age_y=None,
+    frequency=12,
+    spouse_share=0.5,
+    proportion_married=0.7,
+    premium_term=0,
+)
 PENSIONS = policies(
     {"birth_x": "1950-03-17", "birth_y": "1953-11-02", "next_increase": "2027-04-01"},
     {
@@ -50,20 +65,19 @@ PENSIONS = policies(
 ).drop("age_x", "age_y")
 
 
-def toml(value):
-    if isinstance(value, dict):
-        return "{" + ", ".join(f'"{key}" = {toml(item)}' for key, item in value.items()) + "}"
-    return f"[{', '.join(map(toml, value))}]" if isinstance(value, list) else json.dumps(value)
-
-
 @pytest.fixture(scope="module")
 def random_book(tmp_path_factory):
     rng = np.random.default_rng(7)
     cases = [draw(rng) for draw in [paths.issued] * 14 + [paths.held] * 6]
     book, products = paths.book_of(cases)
-    declared = "[products]\n" + "".join(f"{name} = {toml(p)}\n" for name, p in products.items())
-    project = Project(tmp_path_factory.mktemp("paths"))
-    project.configure(MODELS + RISK + declared, BASIS, portfolio=book, life_table=paths.TABLE)
+    # In the file's order, A's tranches would fall in different batches.
+    portfolio = pl.concat([TRANCHES.head(2), book, TRANCHES.tail(1)], how="diagonal_relaxed")
+    project = Project(tmp_path_factory.mktemp("paths")).configure(
+        PATHS_MODELS + SETTINGS + products_toml(products),
+        EXACT_AGES,
+        portfolio=portfolio,
+        life_table=paths.TABLE,
+    )
     return project.run(), cases, book, products
 
 
@@ -71,32 +85,23 @@ def test_every_blocking_check_passes_with_both_kinds_of_storage(random_book):
     project = random_book[0]
     passed = dict(project.sql("SELECT name, passed FROM checks WHERE blocking").rows())
     assert all(passed.values()) and {"zero_at_issue", "reserves_match_valuation"} <= passed.keys()
-    shared, own = (
-        project.value(f"SELECT count(DISTINCT policy_no) FROM {t}")
-        for t in ("policy_payments", "reserve_years")
+    by_running_sums, individually = (
+        project.value(f"SELECT count(DISTINCT policy_no) FROM {table}")
+        for table in ("policy_payments", "reserve_years")
     )
-    assert shared > 0 and own > 0 and shared + own == 20
+    assert by_running_sums > 0 and individually > 0 and by_running_sums + individually == 23
+
+
+def test_a_table_that_starts_after_birth_is_a_warning(random_book):
+    assert "starts at age 60" in random_book[0].value(
+        "SELECT detail FROM checks WHERE name = 'table_start' AND NOT passed"
+    )
 
 
 def test_reserves_by_year_and_state(random_book):
     project, cases, *_ = random_book
-    opening = dict(project.sql("SELECT policy_id, opening_state FROM policies").rows())
-    rows = project.sql(
-        "FROM reserves WHERE duration <= 5 "
-        "ORDER BY hash(policy_id, model, duration, state) LIMIT 250"
-    )
-    compared = 0
-    for row in rows.iter_rows(named=True):
-        policy, now = cases[int(row["policy_id"][1:])].policy, 12 * row["duration"]
-        began = opening[row["policy_id"]]
-        began = paths.STATES.index(began) * (row["state"] in paths.LEADS_TO[began])
-        known = began if policy.guarantee and now > policy.start else None
-        if expected := policy.values(row["model"], now, row["state"], opening=known):
-            # `reserves` takes a survivor's partner to have died at any time, lapses or none.
-            for name in ("reserve", "gross_reserve"):
-                assert row[name] == paths.close_to(expected[name], row["model"]), row
-            compared += 1
-    assert compared > 200
+    compared = compare_reserves_with_paths(project, cases, 250)
+    assert len(compared) > 200 and np.count_nonzero(compared) > 100
 
 
 def test_cash_flows_by_year(random_book):
@@ -111,17 +116,20 @@ def test_cash_flows_by_year(random_book):
             expected[max(month, 0) // 12] += (month > 0 or (month == 0 and not is_past)) * (
                 chance @ amount
             )
-        own = flows.filter(product=f"p{number}")
+        stored = flows.filter(product=f"p{number}")
+        assert expected.sum() > 0
         np.testing.assert_allclose(
-            np.bincount(own["year"], own["benefits"], 15), expected, atol=1e-9
+            np.bincount(stored["year"], stored["benefits"], 15), expected, atol=1e-9
         )
 
 
 def test_the_savings_premium_builds_next_years_reserve(random_book):
     project, cases, *_ = random_book
     split = project.sql(
-        "FROM premium_split WHERE model = 'markov' AND state = 'both' AND duration < 4"
+        "FROM premium_split "
+        "WHERE model = 'markov' AND state = 'both' AND duration < 4 AND policy_id LIKE 'P%'"
     )
+    compared = 0
     for row in split.iter_rows(named=True):
         policy, now = cases[int(row["policy_id"][1:])].policy, 12 * row["duration"]
         values = [policy.values("markov", month) for month in (now, now + 12)]
@@ -133,72 +141,90 @@ def test_the_savings_premium_builds_next_years_reserve(random_book):
             annuity = chance @ policy.worth(this_year, now) / chance.sum()
             growth = values[1]["reserve"] / (1 + paths.INTEREST) - values[0]["reserve"]
             assert row["savings_premium"] == pytest.approx(annuity + growth, abs=1e-6), row
-    assert split.height > 50
+            compared += 1
+    assert split.height > 50 and compared > 20
 
 
 def test_deviations_and_scenarios_are_the_apis(random_book):
     project, _, book, products = random_book
-    options = {"products": products, "age": "exact", "valuation_date": paths.TODAY}
+    options = {"products": products} | AT_EXACT_AGES
     base = jointlife.value(
         book, paths.TABLE, paths.INTEREST, paths.MODELS, standard_deviation=True, **options
     )
-    found = base.join(project.sql("FROM policy_risk"), on=["policy_id", "model"])
-    np.testing.assert_allclose(found["std_dev_right"], found["std_dev"], atol=1e-7)
-    assert found.height == 80
+    both = base.join(project.sql("FROM policy_risk"), on=["policy_id", "model"])
+    np.testing.assert_allclose(both["std_dev_right"], both["std_dev"], atol=1e-7)
+    assert both.height == 80
 
-    held = book.tail(6)
+    paid_up = book.tail(6)
     stressed = jointlife.value(
-        held, paths.TABLE, paths.INTEREST + 0.01, paths.MODELS, mortality_multiplier=1.2, **options
+        paid_up,
+        paths.TABLE,
+        paths.INTEREST + 0.01,
+        paths.MODELS,
+        mortality_multiplier=1.2,
+        **options,
     )
-    found = project.sql("FROM scenarios WHERE scenario = 'cheaper'").filter(
-        pl.col("product").is_in(held["product"].implode())
+    stored = project.sql("FROM scenarios WHERE scenario = 'cheaper'").filter(
+        pl.col("product").is_in(paid_up["product"].implode())
     )
-    assert found["reserve"].sum() == pytest.approx(stressed["reserve"].sum())
+    assert stored["reserve"].sum() == pytest.approx(stressed["reserve"].sum())
 
 
-def test_chosen_policies_and_the_analysis_of_change_of_rows_held_as_they_stand(project):
-    basis = "interest = 0.03\nage = 'exact'\nextrapolate = true\nvaluation_date = "
-    project.configure(
-        "[compute]\nreserves_by_year = ['P2', 'nobody']", basis + "2027-01-01", portfolio=PENSIONS
-    ).run()
-    assert project.sql("SELECT DISTINCT policy_id FROM reserves").rows() == [("P2",)]
-    assert project.value("SELECT detail FROM checks WHERE NOT passed").endswith(
-        "not in force: nobody"
-    )
+def test_a_members_tranches_count_once_in_the_deviation_and_an_assumed_partner_by_year(random_book):
+    def tranche(annuity, **terms):
+        payments = [(s, a, paths.NEVER) for s, a in zip(paths.STATES, annuity, strict=False)]
+        return paths.Policy(62.37, 61.37, payments, premium_months=0, **terms)
 
-    # A year on, nobody has died and every amount has grown as assumed.
+    project, frank = random_book[0], "WHERE model = 'frank'"
+    chance = sum(
+        p * paths.chances(model, 62.37, 61.37) for p, model in ((0.7, "frank"), (0.3, "single"))
+    )
+    first = tranche((1, 1, 0.5), period=1)
+    second = tranche((2, 2, 2), period=6, start=14, anchor=14)
+    one, other = (policy.worth(policy.benefits(), 0) for policy in (first, second))
+    variance = sum(chance @ (loss - chance @ loss) ** 2 for loss in (one + other, one))
+    variance += project.value(
+        f"SELECT sum(std_dev ^ 2) FROM policy_risk {frank} AND product <> 'pension'"
+    )
+    risk = project.sql(f"SELECT policies, members, std_dev FROM portfolio_risk {frank}")
+    assert risk.row(0) == pytest.approx((23, 22, variance**0.5), rel=1e-7)
+    heads = project.sql(f"SELECT policies, members FROM liability {frank} AND product = 'pension'")
+    assert heads.rows() == [(3, 2)]
+
+    reserves = project.sql(
+        f"SELECT state, reserve FROM reserves {frank} AND policy_id = 'A1' AND duration = 3"
+    )
+    assert set(reserves["state"]) >= {"both", "only_x", "only_y"}
+    for state, reserve in reserves.rows():
+        there = chance * (paths.state_at(36) == paths.STATES.index(state))
+        assert reserve == pytest.approx(there @ first.worth(first.benefits(), 36) / there.sum())
+
+
+def test_time_alone_moves_pensions_that_have_grown_as_assumed():
     later = PENSIONS.with_columns(
         amount=pl.Series([1030.0, 1020.0, 1030.0]),
         next_increase=pl.col("next_increase").str.replace("2027", "2028"),
     )
-    project.configure("", basis + "2028-01-01", portfolio=later).run()
-    steps = dict(project.sql("SELECT step, change FROM analysis_of_change").rows())
-    totals = [
-        jointlife.value(
-            book, TABLE, 0.03, age="exact", extrapolate=True, valuation_date=date(year, 1, 1)
-        )["reserve"].sum()
-        for book, year in ((PENSIONS, 2027), (later, 2028))
-    ]
-    assert steps["time"] == pytest.approx(totals[1] - totals[0], abs=0.01)
+    dates, basis = (date(2027, 1, 1), date(2028, 1, 1)), {"age": "exact", "extrapolate": True}
+    parts = jointlife.analysis_of_change(PENSIONS, later, TABLE, 0.03, dates=dates, **basis)
+    steps = dict(parts.group_by("step").agg(pl.col("change").sum()).rows())
+    opening, closing = (
+        jointlife.value(book, TABLE, 0.03, valuation_date=day, **basis)["reserve"].sum()
+        for book, day in zip((PENSIONS, later), dates, strict=True)
+    )
+    assert steps["time"] == pytest.approx(closing - opening, abs=0.01)
     assert abs(steps["portfolio"]) < 0.01 < abs(steps["time"])
 
 
-def test_a_large_book_keeps_reserves_by_year_only_if_asked_and_is_told_the_cost(
-    project, monkeypatch
-):
-    monkeypatch.setattr(settings, "MOST_OWN_YEARS", 2)
-    project.configure("", BASIS, portfolio=PENSIONS).run()
-    assert project.value("SELECT count(*) FROM reserves") == 0
-    assert "`reserves` leaves out 3 policies" in project.value(
-        "SELECT detail FROM checks WHERE asset = 'portfolio' AND NOT passed"
-    )
-
+def test_a_large_book_that_asks_for_reserves_by_year_is_told_the_cost(project):
     many = (
         PENSIONS.head(1)
         .drop("policy_id")
         .join(pl.DataFrame({"policy_id": range(200_000)}), how="cross")
     )
-    project.configure(MODELS + "[compute]\nreserves_by_year = true", BASIS, portfolio=many)
+    project.configure(
+        PATHS_MODELS + "[compute]\nreserves_by_year = true", EXACT_AGES, portfolio=many
+    )
     status, output = cli("check", project.root)
     assert status == 0 and "200,000 policies will write about 1.5 GB" in output
 

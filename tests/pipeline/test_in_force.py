@@ -1,5 +1,6 @@
 """An in-force book through the pipeline: statuses, cash flows, risk and scenarios."""
 
+import tomllib
 from datetime import date
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import jointlife
 from jointlife.example import synthetic
 from tests.engine.test_families import nested_gumbel
+from tests.pipeline.comparing import assert_sums_are_the_apis
 from tests.support import EXAMPLE, TABLE, Project, cli, one, policies, survival
 
 SETTINGS = """
@@ -22,8 +24,11 @@ bad_policies = "quarantine"
 [risk]
 standard_deviation = true
 standard_scenarios = true
+[results]
+group_by = ["team"]
 [compute]
-batch_size = 4
+batch_size = 2
+[fit.compare]
 [products."o'clock <b>"]
 extends = "endowment"
 lapse_rate = [0.1, 0.05]
@@ -61,7 +66,7 @@ BOOK = policies(
     {"policy_id": "twice"},
     {"policy_id": "twice"},
     amount=1000,
-)
+).with_columns(team=pl.Series(list("abababababa")))
 
 
 @pytest.fixture(scope="module")
@@ -99,9 +104,24 @@ def test_every_row_is_valued_or_listed_with_its_line(book):
 
 def test_the_census_gives_back_the_multipliers_it_was_drawn_with(book):
     fits = book.sql("FROM markov_fits")
-    assert (
-        np.abs(fits["estimate"] - np.array([0.07, 0.12, 0.05, 0.28])) < 3 * fits["std_error"]
-    ).all()
+    errors = (fits["estimate"] - pl.Series([0.07, 0.12, 0.05, 0.28])) / fits["std_error"]
+    assert (np.abs(errors.to_numpy()) < 3).all()
+
+
+def test_a_ranking_that_cannot_be_made_is_a_warning_and_the_run_goes_on(book):
+    warning = "SELECT detail FROM checks WHERE name = 'ranking_possible' AND NOT passed"
+    assert "must know who died first" in book.value(warning)
+
+
+def test_batches_at_whole_ages_add_up_to_one(book):
+    models = {
+        "independent": jointlife.Copula(),
+        "copula": jointlife.selected_copula(book.sql("FROM copula_fits")),
+        "markov": jointlife.Markov(*book.sql("FROM markov_fits")["estimate"]),
+    }
+    terms = {name: tomllib.loads(SETTINGS)[name] for name in ("expenses", "products")}
+    valued = BOOK.head(6), TABLE, 0.03, models
+    assert_sums_are_the_apis(book, "team", *valued, valuation_date="2026-12-31", **terms)
 
 
 def test_cash_flows_discount_to_the_reserve(book):
@@ -169,7 +189,7 @@ def test_scenarios_keep_the_premium_and_change_the_basis(book):
         "dependence_low": ("theta_low", 0.03, 1),
         "dependence_high": ("theta_high", 0.03, 1),
     }
-    found = dict(
+    reserves = dict(
         book.sql(
             "SELECT scenario, reserve FROM scenarios "
             "WHERE model = 'copula' AND product = 'first_death'"
@@ -178,7 +198,7 @@ def test_scenarios_keep_the_premium_and_change_the_basis(book):
     for name, (theta, interest, factor) in stresses.items():
         copula = jointlife.Copula(fit["family"], fit[theta], fit["orientation"])
         expected = one(copula, interest, options={"mortality_multiplier": factor}, **terms)
-        assert found[name] == pytest.approx(expected["reserve"]), name
+        assert reserves[name] == pytest.approx(expected["reserve"]), name
     assert book.sql("SELECT DISTINCT model FROM scenarios WHERE NOT applies").rows() == [
         ("independent",)
     ]
@@ -246,11 +266,5 @@ def test_a_yield_curve_cohorts_and_a_fitted_family_tree(project):
     assert project.sql("FROM valuation WHERE model = 'plain' ORDER BY policy_id")[
         "reserve"
     ].to_list() == pytest.approx(expected.to_list())
-    total = project.value("SELECT sum(reserve) FROM valuation")
     assert project.sql("FROM hierarchical_trees")["node"].to_list() == ["((x,z),y)", "(x,z)"]
     assert project.value("SELECT count(DISTINCT state) FROM reserves WHERE model = 'family'") == 8
-    project.configure(
-        models + "\n[compute]\nreserves_by_year = false", basis, portfolio=book, families=ages
-    ).run()
-    assert project.value("SELECT sum(reserve) FROM valuation") == total
-    assert project.value("SELECT count(*) FROM reserves") == 0

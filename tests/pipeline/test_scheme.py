@@ -6,6 +6,7 @@ import numpy as np
 import openpyxl
 import polars as pl
 import pytest
+from jointlife.warehouse.config import settings
 
 from tests import paths
 from tests.support import EXPECTED, QUICK, QX, Project, alive, cli, policies
@@ -17,10 +18,9 @@ VALUES = pl.read_csv(EXPECTED / "scheme" / "values.csv")
 def scheme(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("scheme"))
     shutil.copytree(EXPECTED / "scheme", project.root, dirs_exist_ok=True)
-    settings = (
-        (project.root / "jointlife.toml").read_text().replace('"scheme"', '"scheme", "policy_id"')
-    )
-    project.write("jointlife.toml", settings + (project.root / "fading.toml").read_text() + QUICK)
+    text = (project.root / "jointlife.toml").read_text()
+    text = text.replace('"scheme"', '"scheme", "policy_id"')
+    project.write("jointlife.toml", text + (project.root / "fading.toml").read_text() + QUICK)
     status, output = cli("run", project.root)
     assert status == 0 and "Warning" not in output, output
     assert f"{VALUES.filter(model='markov')['reserve'].sum():,.0f}" in output.split("Liability")[1]
@@ -28,7 +28,7 @@ def scheme(tmp_path_factory):
 
 
 def test_the_reference_scheme(scheme):
-    found = VALUES.join(
+    joined = VALUES.join(
         scheme.sql(
             """FROM liability LEFT JOIN (
                    SELECT model, policy_id, benefits FROM liability_cashflows WHERE period = 0
@@ -36,15 +36,17 @@ def test_the_reference_scheme(scheme):
         ),
         on=["model", "policy_id"],
     )
-    assert found.height == VALUES.height
-    np.testing.assert_allclose(found["reserve_right"], found["reserve"], rtol=2e-6)
-    apart = found["reserve_right"] - found["dependence_effect"]
-    np.testing.assert_allclose(apart, found["reserve_if_independent"], rtol=2e-6)
+    assert joined.height == VALUES.height
+    np.testing.assert_allclose(joined["reserve_right"], joined["reserve"], rtol=2e-6)
+    if_independent = joined["reserve_right"] - joined["dependence_effect"]
+    np.testing.assert_allclose(if_independent, joined["reserve_if_independent"], rtol=2e-6)
     plain = pl.col("reserve").filter(pl.col("model") == "independent").first().over("policy_id")
-    np.testing.assert_allclose(apart - found["level_effect"], found.select(plain)[:, 0], rtol=1e-6)
-    np.testing.assert_allclose(found["duration_right"], found["duration"], atol=1e-4)
-    np.testing.assert_allclose(found["pv01_right"], found["pv01"], rtol=1e-5)
-    np.testing.assert_allclose(found["benefits"].fill_null(0), found["first_year"], 1e-6, 1e-3)
+    np.testing.assert_allclose(
+        if_independent - joined["level_effect"], joined.select(plain)[:, 0], rtol=1e-6
+    )
+    np.testing.assert_allclose(joined["duration_right"], joined["duration"], atol=1e-4)
+    np.testing.assert_allclose(joined["pv01_right"], joined["pv01"], rtol=1e-5)
+    np.testing.assert_allclose(joined["benefits"].fill_null(0), joined["first_year"], 1e-6, 1e-3)
     assert scheme.sql("SELECT scheme, count(*) FROM policies GROUP BY 1 ORDER BY 1").rows() == [
         ("A", 4),
         ("B", 4),
@@ -106,57 +108,6 @@ def test_a_quote_by_birth_dates_and_a_rate_card(scheme, tmp_path):
     )
 
 
-def test_a_members_tranches_count_once_in_the_deviation_and_an_assumed_partner_by_year(project):
-    def tranche(annuity, **terms):
-        return paths.Policy(
-            62.37,
-            61.37,
-            [(s, a, paths.NEVER) for s, a in zip(paths.STATES, annuity, strict=False)],
-            premium_months=0,
-            **terms,
-        )
-
-    rows = [
-        {"member_id": "A", "frequency": 12, "spouse_share": 0.5},
-        {"member_id": "B", "frequency": 12, "spouse_share": 0.5},
-        {
-            "member_id": "A",
-            "amount": 2,
-            "frequency": 2,
-            "start_date": "2028-03-01",
-            "spouse_share": 1,
-        },
-    ]
-    book = policies(
-        *rows, product="pension", age_x=62.37, age_y=None, proportion_married=0.7, premium_term=0
-    )
-    rest = f"[models.frank]\nkind = 'copula'\nfamily = 'frank'\ntheta = {paths.THETA}\n"
-    rest += "[risk]\nstandard_deviation = true\n[compute]\nbatch_size = 2"
-    basis = (
-        f"interest = {paths.INTEREST}\nage = 'exact'\nage_gap = 1\nvaluation_date = {paths.TODAY}"
-    )
-    project.configure(rest, basis, portfolio=book, life_table=paths.TABLE).run()
-
-    chance = sum(
-        p * paths.chances(model, 62.37, 61.37) for p, model in ((0.7, "frank"), (0.3, "single"))
-    )
-    first, second = (
-        tranche((1, 1, 0.5), period=1),
-        tranche((2, 2, 2), period=6, start=14, anchor=14),
-    )
-    one, other = (policy.worth(policy.benefits(), 0) for policy in (first, second))
-    variance = sum(chance @ (loss - chance @ loss) ** 2 for loss in (one + other, one))
-    assert project.sql("SELECT policies, members, std_dev FROM portfolio_risk").row(
-        0
-    ) == pytest.approx((3, 2, variance**0.5))
-    assert project.sql("SELECT policies, members FROM liability").row(0) == (3, 2)
-    for state, reserve in project.sql(
-        "SELECT state, reserve FROM reserves WHERE policy_id = 'P1' AND duration = 3"
-    ).rows():
-        there = chance * (paths.state_at(36) == paths.STATES.index(state))
-        assert reserve == pytest.approx(there @ first.worth(first.benefits(), 36) / there.sum())
-
-
 MAPPING = """
 [inputs]
 life_table = "life_table.csv"
@@ -197,8 +148,6 @@ mortality_multiplier = 1.25
 [results]
 group_by = ["Section"]
 cashflow_step = "month"
-[compute]
-reserves_by_year = false
 """
 
 
@@ -266,13 +215,13 @@ def as_exported(row):
 
 def plain_value(row):
     month, start = np.arange(1000), row.get("start", 0)
-    own, other = ("M", "F")[:: 1 if row["sex"] == 1 else -1]
+    sex_x, sex_y = ("M", "F")[:: 1 if row["sex"] == 1 else -1]
     rates = np.append(
-        np.minimum(QX[own][:-1] * row["rating"] * (1.25 if row["works"] else 1), 1 - 1e-6), 1
+        np.minimum(QX[sex_x][:-1] * row["rating"] * (1.25 if row["works"] else 1), 1 - 1e-6), 1
     )
-    x = alive(own, row["age"] / 12, month / 12, rates) * (row["kind"] != "DEPENDANT")
+    x = alive(sex_x, row["age"] / 12, month / 12, rates) * (row["kind"] != "DEPENDANT")
     y = alive(
-        other, row.get("partner_age", row["age"] + (36 if own == "F" else -36)) / 12, month / 12
+        sex_y, row.get("partner_age", row["age"] + (36 if sex_x == "F" else -36)) / 12, month / 12
     )
     share = 1 if "gone" in row else 0.5 * row.get("married", "partner_age" in row)
     paid = np.where(month < row.get("guarantee", 0), 1, x + share * (1 - x) * y) * (month >= start)
@@ -286,12 +235,30 @@ def plain_value(row):
     )
 
 
-def test_an_extract_of_5000_members_needs_only_a_mapping(project):
+@pytest.fixture(scope="module")
+def large_scheme(tmp_path_factory):
+    """Its 5,000 members count as too many for reserves by year."""
+    project = Project(tmp_path_factory.mktemp("extract"))
     rows = list(extract(5000, np.random.default_rng(12)))
     project.write("extract.csv", pl.DataFrame(map(as_exported, rows)))
     project.write("jointlife.toml", MAPPING + QUICK)
-    found = project.run().sql("FROM valuation ORDER BY policy_id")["reserve"]
-    np.testing.assert_allclose(found, expected := list(map(plain_value, rows)), rtol=1e-9)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(settings, "MOST_OWN_YEARS", 5000)
+        return project.run(), rows
+
+
+def test_a_large_scheme_keeps_no_reserves_by_year_unless_asked_and_says_so(large_scheme):
+    project, rows = large_scheme
+    assert project.value("SELECT count(*) FROM reserves") == 0
+    assert f"`reserves` leaves out {len(rows):,} policies" in project.value(
+        "SELECT detail FROM checks WHERE asset = 'portfolio' AND NOT passed"
+    )
+
+
+def test_an_extract_of_5000_members_needs_only_a_mapping(large_scheme):
+    project, rows = large_scheme
+    reserves = project.sql("FROM valuation ORDER BY policy_id")["reserve"]
+    np.testing.assert_allclose(reserves, expected := list(map(plain_value, rows)), rtol=1e-9)
     assert project.sql("SELECT sum(policies), sum(members), count(*) FROM liability").row(0) == (
         len(rows),
         5000,

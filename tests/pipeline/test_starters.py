@@ -20,9 +20,10 @@ def test_a_starter_runs_without_a_warning_and_shows_every_product(tmp_path, temp
     project.write("policies.csv", pl.read_csv(tmp_path / "policies.csv").head(60))
     project.write("jointlife.toml", settings + QUICK)
     summary, page = project.reported()
-    held = project.sql("SELECT DISTINCT product FROM totals")["product"]
-    assert len(held) == products and all(f"<td>{name}</td>" in page for name in held)
+    valued = project.sql("SELECT DISTINCT product FROM totals")["product"]
+    assert len(valued) == products and all(f"<td>{name}</td>" in page for name in valued)
     assert "Warning" not in summary and "Copula fits" not in page
+    assert template != "protection" or "Of the liability" in summary
 
     tables = tmp_path / "tables.xlsx"
     assert cli("report", tmp_path, "--output", tables)[0] == 0
@@ -34,14 +35,16 @@ def test_a_starter_runs_without_a_warning_and_shows_every_product(tmp_path, temp
 
 def test_an_extract_gets_its_mapping_with_every_guess_marked_and_no_basis(tmp_path):
     scheme, settings = starter(tmp_path / "scheme", "pensions")
-    status, output = cli("init", own := tmp_path / "own", "--from", scheme.root / "members.csv")
-    proposed = (own / "jointlife.toml").read_text("utf-8")
-    wanted, found = (
+    status, output = cli(
+        "init", folder := tmp_path / "proposed", "--from", scheme.root / "members.csv"
+    )
+    proposed = (folder / "jointlife.toml").read_text("utf-8")
+    wanted, guessed = (
         tomllib.loads(t)["inputs"]["portfolio"]["columns"] for t in (settings, proposed)
     )
-    assert status == 0 and found == wanted
+    assert status == 0 and guessed == wanted
     assert output.count("a guess") == proposed.count("# guessed") == len(wanted)
-    assert cli("check", own)[0] == 2
+    assert cli("check", folder)[0] == 2
 
     for gap, filled in {
         '# life_table = ""': 'life_table = "../scheme/life_table.csv"',
@@ -50,8 +53,8 @@ def test_an_extract_gets_its_mapping_with_every_guess_marked_and_no_basis(tmp_pa
         **{f'# "{c}" = ""': f'"{c}" = "pension"' for c in ("Pensioner", "Deferred", "Dependant")},
     }.items():
         proposed = proposed.replace(gap, filled)
-    (own / "jointlife.toml").write_text(proposed, "utf-8")
-    assert cli("check", own)[0] == 0
+    (folder / "jointlife.toml").write_text(proposed, "utf-8")
+    assert cli("check", folder)[0] == 0
 
 
 def test_a_reserve_near_zero_gets_no_percentage(project):

@@ -15,11 +15,19 @@ from jointlife.pipelines.workers import two_processes
 from jointlife.warehouse.errors import StorageError
 from jointlife.warehouse.store.policy_batches import Batches
 from jointlife.warehouse.store.store import Store
-from polars.testing import assert_frame_equal
 
-from tests.pipeline.test_exact_ages import BASIS, MODELS, PENSIONS
-from tests.support import policies, until
+from tests import paths
+from tests.pipeline.comparing import (
+    AT_EXACT_AGES,
+    EXACT_AGES,
+    PATHS_MODELS,
+    assert_sums_are_the_apis,
+    compare_reserves_with_paths,
+    products_toml,
+)
+from tests.support import Project, until
 
+CHOSEN = ["P1", "P2", "P13", "P22"]
 # A script with no guard on its main part, as people write them.
 SCRIPT = """
 import os, sys
@@ -30,30 +38,38 @@ with two_processes() as pool:
 """
 
 
-def test_exact_ages_give_the_same_results_in_threads_and_in_processes(project, monkeypatch):
-    settings = f"{MODELS}[history]\nanalysis_of_change = false\n[compute]\nbatch_size = 2\n"
+@pytest.fixture(scope="module")
+def in_processes(tmp_path_factory):
+    """Pensions at exact ages, each valued by a worker process as a batch of its own."""
+    rng = np.random.default_rng(3)
+    cases = [paths.held(rng) for _ in range(24)]
+    book, products = paths.book_of(cases)
+    book = book.with_columns(team=pl.Series(["a", "b"] * 12))
+    settings = "[results]\ngroup_by = ['team']\n"
+    settings += f"[compute]\nbatch_size = 1\nreserves_by_year = {[*CHOSEN, 'nobody']}\n"
+    project = Project(tmp_path_factory.mktemp("processes")).configure(
+        PATHS_MODELS + settings + products_toml(products),
+        EXACT_AGES,
+        portfolio=book,
+        life_table=paths.TABLE,
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Batches, "take_long", True)
+        return project.run(), cases, book, products
 
-    def results():
-        project.configure(settings, BASIS, portfolio=PENSIONS).run()
-        return [project.sql(f"FROM {t} ORDER BY ALL").rows() for t in ("liability", "reserves")]
 
-    in_threads = results()
-    monkeypatch.setattr(Batches, "take_long", True)
-    assert all(in_threads) and results() == in_threads
+def test_many_batches_in_processes_add_up_to_one_in_a_thread(in_processes):
+    project, _, book, products = in_processes
+    valued = book, paths.TABLE, paths.INTEREST, paths.MODELS
+    assert_sums_are_the_apis(project, "team", *valued, products=products, **AT_EXACT_AGES)
 
 
-def test_many_batches_add_up_to_one(project):
-    book = policies(*({"age_x": 40 + n, "team": "ab"[n % 2]} for n in range(12)))
-    settings = "[results]\ngroup_by = ['team']\n[history]\nanalysis_of_change = false\n[compute]\n"
-
-    def sums(compute):
-        project.configure(settings + compute, portfolio=book).run()
-        tables = ("totals", "cashflows", "liability", "liability_cashflows")
-        return [project.sql(f"FROM {table} ORDER BY ALL") for table in tables]
-
-    for whole, in_parts in zip(sums(""), sums("batch_size = 1"), strict=True):
-        assert whole.height
-        assert_frame_equal(whole, in_parts, rel_tol=1e-9, abs_tol=1e-6)
+def test_the_chosen_policies_alone_get_reserves_by_year_from_the_processes(in_processes):
+    project, cases, *_ = in_processes
+    assert set(project.sql("FROM reserves")["policy_id"]) == set(CHOSEN)
+    assert np.count_nonzero(compare_reserves_with_paths(project, cases, 100)) > 40
+    warning = "SELECT detail FROM checks WHERE name = 'chosen_policies' AND NOT passed"
+    assert project.value(warning).endswith("not in force: nobody")
 
 
 @pytest.mark.parametrize("size", [1, 3, 7, 100])

@@ -1,6 +1,7 @@
 """What release 2 stored still opens whole, and its seals, commands, names and values stand."""
 
 import json
+import tomllib
 from datetime import date
 from pathlib import Path
 
@@ -125,6 +126,23 @@ def test_revaluing_the_scheme_gives_its_values_and_its_analysis_of_change(runs, 
         assert_rows_stand(project, second, relation, REFITTED)
     assert project.value("SELECT run_id FROM steps WHERE step = 'copula_fits'").startswith(first.id)
 
+    # The stored analysis is also the API's, which other tests compare with plain sums.
+    settings = tomllib.loads((project.root / "jointlife.toml").read_text("utf-8"))
+    parts = jointlife.analysis_of_change(
+        *(
+            project.root / name
+            for name in ("members_2026.csv", "members_2027.csv", "life_table.csv", "curve.csv")
+        ),
+        dates=("2026-12-31", "2027-12-31"),
+        mortality=settings["mortality"],
+        **{key: value for key, value in settings["basis"].items() if key != "interest"},
+    )
+    for step, change in parts.group_by("step").agg(pl.col("change").sum()).rows():
+        query = (
+            f"SELECT change FROM analysis_of_change WHERE model = 'independent' AND step = '{step}'"
+        )
+        assert project.value(query) == pytest.approx(change, rel=1e-9)
+
 
 @pytest.mark.parametrize(
     ("name", "relations"), [("revaluation", OF_THE_SCHEME), ("whole_ages", OF_THE_POLICIES)]
@@ -133,6 +151,9 @@ def test_a_recalibration_gives_the_published_values_and_no_change(runs, name, re
     project = runs[name].copy_of_project(tmp_path).run()
     assert_results_stand(project, runs[name], relations, REFITTED)
     assert_nothing_changed(project, REFITTED)
+    if name == "revaluation":
+        # These couples were drawn with one strength of dependence, whatever their age gap.
+        assert project.value("SELECT min(p_value) FROM age_gap_test") > 0.05
 
 
 @pytest.mark.parametrize(
