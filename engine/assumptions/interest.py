@@ -28,9 +28,6 @@ class Interest:
         """The force for discounting inside a month: exact when flat, a curve's mean otherwise."""
         return float(np.log1p(self.rates).mean())
 
-    def shifted(self, change: float) -> "Interest":
-        return Interest(tuple(rate + change for rate in self.rates), self.terms)
-
     def discount(self, times: Floats) -> Floats:
         """The value at time 0 of 1 due at each time."""
         if self.is_flat:
@@ -44,25 +41,27 @@ class Interest:
         return np.exp(-np.interp(times, knots, logs) - beyond)
 
 
-def effective(rates: Floats, a_year: int | None) -> Floats:
+def effective(rates: Floats, per_year: int | None) -> Floats:
     """From rates compounded so many times a year, or with None, continuously."""
-    if a_year is None:
+    if per_year is None:
         return np.expm1(rates)
-    return rates if a_year == 1 else (1 + rates / a_year) ** a_year - 1
+    return rates if per_year == 1 else (1 + rates / per_year) ** per_year - 1
 
 
-def spot_from_par(terms: Floats, yields: Floats, a_year: int | None) -> tuple[Floats, Floats]:
+def spot_from_par(terms: Floats, yields: Floats, per_year: int | None) -> tuple[Floats, Floats]:
     """Terms and effective spot rates at which a bond that pays each par yield is worth its face.
 
     Par yields are linear between their terms. One that ends before the first coupon is a bill's.
     """
-    if a_year is None:
+    if per_year is None:
         raise ModelError('par yields have coupons; set compounding to "annual" or "semiannual"')
-    coupon_dates, discounts = np.arange(1, terms[-1] * a_year + 1e-6) / a_year, list[float]()
-    for coupon in np.interp(coupon_dates, terms, yields) / a_year:
+    coupon_dates, discounts = np.arange(1, terms[-1] * per_year + 1e-6) / per_year, list[float]()
+    for coupon in np.interp(coupon_dates, terms, yields) / per_year:
         discounts.append((1 - coupon * sum(discounts)) / (1 + coupon))
     if min(discounts, default=1) <= 0:
         raise ModelError("these par yields rise too steeply to have spot rates; check them")
-    bills = terms < 1 / a_year - 1e-6
+    bills = terms < 1 / per_year - 1e-6
     spot = np.array(discounts) ** (-1 / coupon_dates) - 1
-    return np.append(terms[bills], coupon_dates), np.append(effective(yields[bills], a_year), spot)
+    return np.append(terms[bills], coupon_dates), np.append(
+        effective(yields[bills], per_year), spot
+    )

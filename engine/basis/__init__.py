@@ -1,1 +1,1 @@
-"""The valuation basis: mortality, interest and models, built from settings and tables."""
+"""The valuation basis, built from settings and validated tables, and the stresses on it."""

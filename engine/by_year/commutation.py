@@ -1,18 +1,21 @@
 """Reserves for every year and state, for policies that share whole ages on a period table.
 
-Like commutation columns, the unit values are running sums from attained ages: any policy's reserve
-at any duration is a few differences of them, times its sums. The warehouse takes those differences.
+Like commutation columns, the unit values are running sums from attained ages. The warehouse's view
+`reserve_parts` reads the value of any leg at any duration from them:
+
+    its sum × its stream's index in that year × (unit value until it closes - until it opens)
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.contracts.legs import FOR_LIFE, ROLES, Legs
+from jointlife.engine.contracts.increases import Increases
+from jointlife.engine.contracts.legs import ROLES, Legs
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import (
     Bools,
@@ -21,24 +24,31 @@ from jointlife.engine.core.arrays import (
     distinct,
     groups,
     largest,
+    ratio,
     running_sums,
-    shared,
+    scalar,
 )
 from jointlife.engine.core.names import column_or_blank
+from jointlife.engine.core.schedule import FOR_LIFE
 from jointlife.engine.models.base import LIVES, Model
 from jointlife.engine.models.model_points import ModelPoints
 from jointlife.engine.valuation.blocks import payment_blocks
 from jointlife.engine.valuation.projection import probabilities
 from jointlife.engine.valuation.values import Valuation
 
-# Each variant of a stream needs its own unit values, so past this many little is shared.
+# Each variant of a stream needs separate unit values, so past this many they save little.
 _MOST_VARIANTS = 200
-_TERMS = ("growth", "first_increase", "share", "lapse_rate", "surrender_share")
+_TERMS = (*(term.name for term in fields(Increases)), "share", "lapse_rate", "surrender_share")
+
+
+def _unit_leg(variant: Legs) -> Legs:
+    """A sum of 1 from now on, with the terms that these legs have in common."""
+    terms = {name: scalar(getattr(variant, name).flat[0]) for name in _TERMS}
+    return Legs(scalar(0), scalar(0), scalar(1.0), scalar(0.0), scalar(FOR_LIFE), **terms)
 
 
 def uses_commutation(columns: Collection[str], basis: ValuationBasis) -> pl.Expr:
     """Whether a policy's ages and dates all fall on whole years, on a basis that has no cohorts."""
-
     given = partial(column_or_blank, columns)
     guarantees = {name: product.guarantee for name, product in basis.products.items()}
     guarantee = given("guarantee")
@@ -46,43 +56,46 @@ def uses_commutation(columns: Collection[str], basis: ValuationBasis) -> pl.Expr
         guarantee = guarantee.fill_null(
             pl.col("product").cast(pl.String).replace_strict(guarantees)
         )
-    own = [
+    prevents = [
         given(f"{event}_time").is_not_null() for event in ("start", "end", "guarantee", "increase")
     ]
-    own += [(given("deferral") > 0) & (guarantee > 0)]
-    own += [given("loan_rate").is_not_null(), given("proportion_married").is_between(0, 1, "none")]
+    prevents += [(given("deferral") > 0) & (guarantee > 0)]
+    prevents += [
+        given("loan_rate").is_not_null(),
+        given("proportion_married").is_between(0, 1, "none"),
+    ]
     varying = [n for n, p in basis.products.items() if p.sum_schedule or p.loan_rate is not None]
-    own += [pl.col("product").cast(pl.String).is_in(varying)] if varying else []
+    prevents += [pl.col("product").cast(pl.String).is_in(varying)] if varying else []
     for life in LIVES:
-        own += [given(f"multiplier_{life}") != 1]
-        own += [given(f"age_{life}") % 1 != 0]
-        own += [given(f"death_age_{life}").is_not_null() & (pl.col("duration") == 0)]
-    return ~pl.any_horizontal(own).fill_null(False) & basis.mortality.is_period
+        prevents += [given(f"multiplier_{life}") != 1]
+        prevents += [given(f"age_{life}") % 1 != 0]
+        prevents += [given(f"death_age_{life}").is_not_null() & (pl.col("duration") == 0)]
+    return ~pl.any_horizontal(prevents).fill_null(False) & basis.mortality.is_period
 
 
 @dataclass(frozen=True, eq=False)
-class SharedYears:
+class Commutation:
     valuation: Valuation
     wanted: Bools  # by policy
 
     @cached_property
     def _variants(self) -> list[tuple[Stream, Legs]]:
         """The streams, split until their legs differ only in their sums and whole years."""
-        found: list[tuple[Stream, Legs, Ints, Ints | None]] = []
+        split: list[tuple[Stream, Legs, Ints, Ints | None]] = []
         for stream, legs in self.valuation.legs.items():
             legs = legs[self.wanted[legs.policy]]
             terms = [getattr(legs, name) for name in _TERMS]
             if any(term.ndim for term in terms):
-                found.append((stream, legs, *distinct(*terms)))
+                split.append((stream, legs, *distinct(*terms)))
             elif len(legs):
-                found.append((stream, legs, np.zeros(1, np.int64), None))
-        if sum(len(sample) for _, _, sample, _ in found) > _MOST_VARIANTS:
+                split.append((stream, legs, np.zeros(1, np.int64), None))
+        if sum(len(sample) for _, _, sample, _ in split) > _MOST_VARIANTS:
             return []
         return [
-            (stream, own)
-            for stream, legs, _, variant in found
-            for own in ([legs] if variant is None else (legs[rows] for rows in groups(variant)))
-            if len(own)
+            (stream, alike)
+            for stream, legs, _, variant in split
+            for alike in ([legs] if variant is None else (legs[rows] for rows in groups(variant)))
+            if len(alike)
         ]
 
     @property
@@ -95,7 +108,7 @@ class SharedYears:
             {
                 "stream_no": number,
                 "description": stream.describe(),
-                "growth": float(legs.growth.flat[0]),
+                "growth": float(legs.indexation.flat[0]),
                 "on_transition": bool(stream.moves),
             }
             for number, (stream, legs) in enumerate(self._variants)
@@ -112,7 +125,7 @@ class SharedYears:
         return pl.DataFrame(
             {
                 "policy_no": column([policy_no[legs.policy] for legs in every], np.int64),
-                "stream_no": column([shared(number) for number in range(len(every))], np.int64),
+                "stream_no": column([scalar(number) for number in range(len(every))], np.int64),
                 "role": pl.Series(ROLES, dtype=pl.Enum(ROLES)).gather(
                     column([legs.role for legs in every], np.uint32)
                 ),
@@ -138,16 +151,20 @@ class SharedYears:
     def _unit_values(
         self, model: Model, stream: Stream, like: Legs, points: ModelPoints, year: Ints, years: Ints
     ) -> pl.DataFrame:
-        """From each start: the value of the stream's first 0, 1, 2, ... `years`."""
-        terms = {n: getattr(like, n).flat[0] for n in _TERMS}
-        start = np.arange(len(years))
-        legs = Legs(start, shared(0), shared(1.0), shared(0.0), years * 1.0, **terms)
+        """From each start: the value of the stream's next 0, 1, 2, ... `years`, for each 1 that it
+        pays in the first of them."""
+        unit, start = _unit_leg(like), np.arange(len(years))
+        factor, increases = unit.increases.seen_from(year * 1.0)
+        sums = ratio(factor, unit.increases.index(year + 0.5))
+        legs = replace(unit, policy=start, sums=sums, closes=years * 1.0, **vars(increases))
         legs = replace(legs, point=start, policy_year=year, curve_time=year * 1.0)
         frames = [pl.DataFrame(schema={"start_no": pl.Int64, "cumulative": pl.List(pl.Float64)})]
-        for payments in payment_blocks(model, stream, points, legs, self.valuation.interest, True):
+        interest = self.valuation.interest
+        for payments in payment_blocks(model, stream, points, legs, interest, case_per_leg=True):
             dates, needed = payments.block.dates, years[payments.rows]
             expected = probabilities(model, payments)[0]
-            running = running_sums(expected, payments.worth_if_due, dates.a_year)
+            running = running_sums(expected, payments.discounted_if_due, dates.per_year)
+            running *= payments.terms.sums[:, None]
             lengths = np.arange(needed.max() + 1)
             flat = running[payments.case].take(lengths, axis=1, mode="clip")
             flat = flat[lengths <= needed[:, None]]
@@ -166,14 +183,13 @@ class SharedYears:
         lives, year, state = np.nonzero(reachable)
         mixture = model.mixture(model.later(issue[used[lives]], year * 1.0, state))
         row, term = np.nonzero(mixture.weight.T)
-        lives, year, state, point = (
-            used[lives[row]],
-            year[row],
-            state[row],
-            mixture.place[term, row],
+        lives, year, state = used[lives[row]], year[row], state[row]
+        point = mixture.place[term, row]
+        # Under a curve, lapses or uneven increases, what lies ahead also depends on the duration.
+        dated = not interest.is_flat or any(
+            stream.exits or not _unit_leg(legs).increases.is_geometric
+            for stream, legs in self._variants
         )
-        # Under a curve or lapses, what lies ahead also depends on the duration.
-        dated = not interest.is_flat or any(stream.exits for stream, _ in self._variants)
         sample, start = distinct(point, year * dated)
         starts, units = mixture.points[point[sample]], []
         for number, (stream, legs) in enumerate(self._variants):

@@ -1,4 +1,4 @@
-"""Reserves for every year and state, for policies whose lives or dates are their own.
+"""Reserves for every year and state, for policies that cannot use commutation columns.
 
 Each is the same projection as today's reserve, from the lives as they would be at that anniversary.
 """
@@ -10,11 +10,11 @@ import polars as pl
 import pyarrow as pa
 from jointlife.engine.contracts.legs import BENEFIT, EXPENSE, PREMIUM, ROLES, Legs
 from jointlife.engine.contracts.streams import Stream
-from jointlife.engine.core.arrays import from_each, ratio
+from jointlife.engine.core.arrays import Floats, from_each, ratio
 from jointlife.engine.models.base import Model
-from jointlife.engine.models.lives import BOTH, Lives
+from jointlife.engine.models.lives import BOTH, NONE
 from jointlife.engine.valuation.blocks import payment_blocks
-from jointlife.engine.valuation.projection import present_values
+from jointlife.engine.valuation.projection import value_under
 from jointlife.engine.valuation.values import Valuation
 
 # Each value is found from its anniversary on, and for the coming year alone.
@@ -28,37 +28,38 @@ _COLUMNS = {
 }
 
 
-class OwnYears:
+class _Years:
     """One model's values by extent, role, policy, duration and state."""
 
     def __init__(self, valuation: Valuation, model: Model) -> None:
         self.valuation, self.model = valuation, model
         (self.points, self.place), self.last = valuation.issue, valuation.last_duration
-        self.in_term = np.arange(self.last.max() + 1) <= self.last[:, None]
-        reachable = model.reachable(self.points, int(self.last.max()))[self.place]
-        self.reachable = reachable & self.in_term[:, :, None]
-        self.values = np.zeros((2, len(ROLES), *reachable.shape))
+        self.reachable = valuation.reachable(model)
+        self.values = np.zeros((2, len(ROLES), *self.reachable.shape))
 
-    def _by_short_cut(self, stream: Stream, legs: Legs) -> None:
+    def _by_annuities(self, stream: Stream, legs: Legs) -> None:
+        """From the model's annuities for every year, which one projection gives."""
         model, interest = self.model, self.valuation.interest
-        assert isinstance(model, Lives)
-        for payments in payment_blocks(model, stream, self.points, legs, interest, apart=True):
-            block, own = payments.block, payments.terms
+        assert model.annuities_by_year
+        for payments in payment_blocks(
+            model, stream, self.points, legs, interest, case_per_leg=True
+        ):
+            block, terms = payments.block, payments.terms
+            discounted = np.broadcast_to(payments.discounted, block.shape)
+            weights = model.weights(stream, terms.share)
+            always = weights[NONE]  # is paid whoever lives, and the rest on top of it
+            annuity = np.zeros((2, len(terms), block.dates.years, len(weights)))
+            if any((weight != always).any() for weight in weights):
+                on_lives: list[Floats] = [weight - always for weight in weights]
+                annuity[..., :NONE] = model.annuities_by_year(block, on_lives, discounted)
+            if always.any():
+                certain = always * discounted.reshape(len(terms), block.dates.years, -1).sum(axis=2)
+                annuity += np.array([from_each(certain), certain])[..., None]
             years = min(block.dates.years, self.values.shape[3])
-            worth = np.broadcast_to(payments.worth, (len(own), block.dates.count))
-            weights, found = (
-                model.weights(stream, own.share),
-                np.zeros((2, len(own), block.dates.years, 4)),
-            )
-            if any((weight != weights[-1]).any() for weight in weights):
-                found[..., :-1] = model.by_year(block, [w - weights[-1] for w in weights], worth)
-            if weights[-1].any():
-                certain = weights[-1] * worth.reshape(len(own), block.dates.years, -1).sum(axis=2)
-                found += np.array([from_each(certain), certain])[..., None]
-            scale = own.sums[:, None] / interest.discount(np.arange(years) * 1.0)
+            scale = terms.sums[:, None] / interest.discount(np.arange(years) * 1.0)
             for extent in (ONWARD, THIS_YEAR):
-                value = found[extent, :, :years] * scale[:, :, None]
-                np.add.at(self.values[extent, :, :, :years], (own.role, own.policy), value)
+                value = annuity[extent, :, :years] * scale[:, :, None]
+                np.add.at(self.values[extent, :, :, :years], (terms.role, terms.policy), value)
 
     def _by_projection(self, stream: Stream, legs: Legs) -> None:
         model, years = self.model, np.arange(self.reachable.shape[1])
@@ -70,26 +71,24 @@ class OwnYears:
         later = model.later(self.points[legs.point[row]], year * 1.0, state)
         points, place = model.essentials(later).distinct()
         legs = legs[row].seen_from(year * 1.0, place)
-        # In a state that the policy's own opening state cannot lead to, the first is taken.
+        # In a state that the policy's opening state cannot lead to, the first is taken.
         opening = legs.opening_state * model.leads_to[legs.opening_state, state]
         legs = replace(legs, opening_state=opening, curve_time=year * 1.0)
         extents = [legs] if stream.moves else [legs, replace(legs, closes=legs.closes.clip(max=1))]
-        found = present_values(
-            {"": model}, stream, points, Legs.joined(extents), self.valuation.interest
-        )
-        for extent, value in enumerate(found[""].reshape(len(extents), -1)):
+        values = value_under(model, stream, points, Legs.joined(extents), self.valuation.interest)
+        for extent, value in enumerate(values.reshape(len(extents), -1)):
             np.add.at(self.values[extent], (legs.role, legs.policy, year, state), value)
 
     def add(self, stream: Stream, legs: Legs) -> None:
         plain = not (stream.moves or stream.exits or stream.guaranteed or stream.after)
         is_annuity = plain and stream.schedule.timing != "continuous"
-        quick = np.zeros(len(legs), np.bool_)
-        if is_annuity and isinstance(self.model, Lives) and self.model.has_short_cut:
-            quick = ((self.points.state == BOTH) & ~self.points.single)[legs.point]
-        if quick.any():
-            self._by_short_cut(stream, legs[quick])
-        if not quick.all():
-            self._by_projection(stream, legs[~quick])
+        on_couple = np.zeros(len(legs), np.bool_)
+        if is_annuity and self.model.annuities_by_year and self.model.lives == 2:
+            on_couple = ((self.points.state == BOTH) & ~self.points.single)[legs.point]
+        if on_couple.any():
+            self._by_annuities(stream, legs[on_couple])
+        if not on_couple.all():
+            self._by_projection(stream, legs[~on_couple])
 
     def _weigh_assumed_partners(self) -> None:
         """A policy's couple and its single life count by their chances of being in the state."""
@@ -113,7 +112,8 @@ class OwnYears:
             self._weigh_assumed_partners()
         reachable = self.reachable & ~np.isnan(self.values[ONWARD]).any(axis=0)
         policy, state = np.nonzero(reachable.any(axis=1))
-        in_term, ends = self.in_term[policy], np.append(0, np.cumsum(self.last[policy] + 1))
+        in_term = np.arange(self.last.max() + 1) <= self.last[policy, None]
+        ends = np.append(0, np.cumsum(self.last[policy] + 1))
         blank = ~reachable[policy, :, state][in_term]
         columns = {
             "policy_no": self.valuation.book.frame["policy_no"].gather(policy),
@@ -130,8 +130,9 @@ class OwnYears:
         return pl.DataFrame(columns)
 
 
-def own_years(valuation: Valuation, model: Model) -> pl.DataFrame:
-    years = OwnYears(valuation, model)
+def individual_years(valuation: Valuation, model: Model) -> pl.DataFrame:
+    """One model's rows of `reserve_years`."""
+    years = _Years(valuation, model)
     for stream, legs in valuation.legs_at(today=False).items():
         years.add(stream, legs)
     return years.frame()

@@ -3,12 +3,16 @@
 The projection reaches the same values forwards, by Kolmogorov's equation, so each checks the other.
 """
 
+from dataclasses import replace
+from itertools import starmap
+from typing import cast
+
 import numpy as np
 import polars as pl
 from jointlife.engine.assumptions.mortality import CLOSING_FORCE
-from jointlife.engine.contracts.legs import BENEFIT, EXPENSE
+from jointlife.engine.contracts.legs import Legs
 from jointlife.engine.contracts.streams import Stream
-from jointlife.engine.core.arrays import Floats, shared, total_by
+from jointlife.engine.core.arrays import Floats, scalar, total_by
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.core.schedule import Schedule, part_year
 from jointlife.engine.models.model_points import Block, ModelPoints
@@ -16,60 +20,52 @@ from jointlife.engine.models.multistate import Multistate
 from jointlife.engine.valuation.values import Valuation
 from scipy import integrate
 
+_SAMPLE = 20
 
-def applies(valuation: Valuation) -> bool:
+
+def _is_plain(stream: Stream, legs: Legs) -> bool:
+    if stream.exits or stream.guaranteed or stream.after or stream.share_states:
+        return False
+    if stream.sum_schedule or stream.repays_loan:
+        return False
+    times = (legs.anchor, legs.closes, legs.first_increase.round(5))
+    is_yearly = stream.schedule.timing == "continuous" or stream.schedule.frequency == 1
+    return is_yearly and not any(part_year(time).any() for time in times)
+
+
+def _applies(valuation: Valuation) -> bool:
     """Whether the equation below describes these policies: whole ages and policy years, and flows
     that are continuous or yearly."""
-    plain = all(
-        not (
-            stream.exits
-            or stream.guaranteed
-            or stream.after
-            or stream.shared
-            or stream.sum_schedule
-            or stream.repays_loan
-        )
-        and (stream.schedule.timing == "continuous" or stream.schedule.frequency == 1)
-        and not any(
-            part_year(t).any() for t in (legs.anchor, legs.closes, legs.first_increase.round(5))
-        )
-        for stream, legs in valuation.legs.items()
-    )
-    plain = (
-        plain and not part_year(valuation.issue[0].age).any() and not valuation.book.paid_up.any()
-    )
-    return plain and isinstance(valuation.model, Multistate) and valuation.interest.is_flat
+    whole_ages = not part_year(valuation.issue[0].age).any()
+    has_premiums = not valuation.book.paid_up.any()
+    return whole_ages and has_premiums and all(starmap(_is_plain, valuation.legs.items()))
 
 
 def _rates(valuation: Valuation, year: int) -> dict[Stream, Floats]:
     """Each stream's net sum for each policy in this policy year."""
     (premiums,), result = valuation.premiums.values(), {}
     for stream, legs in valuation.legs.items():
-        sign = np.where(legs.role == BENEFIT, 1, -premiums.net_charged[legs.policy])
-        runs = (legs.role != EXPENSE) & (legs.opens <= year) & (year < legs.closes)
-        sums = sign * runs * legs.sums * (1 + legs.growth) ** legs.increases_by(shared(year + 0.5))
+        runs = (legs.opens <= year) & (year < legs.closes)
+        sums = runs * legs.net_sums(premiums.net_charged) * legs.increases.index(scalar(year + 0.5))
         result[stream] = total_by(legs.policy, sums, len(valuation.book))
     return result
 
 
-def thiele_reserves(valuation: Valuation) -> Floats:
+def _solved(valuation: Valuation, model: Multistate) -> Floats:
     """Net reserves by policy, duration and inner state.
 
     Yearly: V(i,k) = H(i,k) + v Σj p(i,j)·(b(i,j) + V(j,k+1)).
     Continuous: dV(i)/dt = δV(i) - H(i) - Σj μ(i,j)·(b(i,j) + V(j) - V(i)).
     """
-    model, force = valuation.model, valuation.interest.force
-    assert isinstance(model, Multistate)
-    issue, couple = valuation.issue
+    (issue, couple), force = valuation.issue, valuation.interest.force
     starts, last = issue[couple], int(valuation.last_duration.max())
     reserves = np.zeros((len(starts), last + 2, len(model.outer)))
     for year in range(last, -1, -1):
         now = model.later(
             starts, np.minimum(year, np.maximum(valuation.last_duration - 1, 0)) * 1.0, 0
         )
-        matrix = model.step_matrices(Block(now, Schedule("arrears").dates(np.zeros(len(now)), 1)))[
-            :, 0
-        ]
+        one_year = Block(now, Schedule("arrears").dates(np.zeros(len(now)), 1))
+        matrix = model.step_matrices(one_year)[:, 0]
         due, flowing = np.zeros((2, *reserves[:, 0].shape))
         on_moves = np.zeros_like(matrix)
         for stream, sums in _rates(valuation, year).items():
@@ -128,12 +124,17 @@ def _solve_year(
     return value
 
 
-def reserves_by_state(valuation: Valuation) -> pl.DataFrame:
-    """Each policy's reserves by duration and reachable state, from Thiele's equations."""
-    model, (issue, couple) = valuation.model, valuation.issue
-    assert isinstance(model, Multistate)
-    reachable = model.reachable(issue, int(valuation.last_duration.max()))[couple]
-    reachable &= (np.arange(reachable.shape[1]) <= valuation.last_duration[:, None])[:, :, None]
+def sampled_reserves(whole: Valuation) -> pl.DataFrame:
+    """A few policies' reserves by duration and reachable state; none if the equations do not
+    describe them."""
+    if not (whole.model.has_generator and whole.interest.is_flat):
+        return pl.DataFrame()
+    rows = np.arange(0, len(whole.book), 1 + len(whole.book) // _SAMPLE)
+    if not _applies(valuation := replace(whole, book=whole.book[rows])):
+        return pl.DataFrame()
+    (name,), (issue, couple) = valuation.models, valuation.issue
+    model = cast(Multistate, valuation.model)
+    reachable = valuation.reachable(model)
     row, year, state = np.nonzero(reachable)
     inner = model.inner_state(model.later(issue[couple[row]], year * 1.0, state))
     return pl.DataFrame(
@@ -141,6 +142,7 @@ def reserves_by_state(valuation: Valuation) -> pl.DataFrame:
             "policy_id": valuation.book.frame["policy_id"].gather(row),
             "duration": year,
             "state": pl.Series(model.states).gather(state),
-            "reserve": thiele_reserves(valuation)[row, year, inner],
+            "reserve": _solved(valuation, model)[row, year, inner],
+            "model": name,
         }
     )

@@ -1,27 +1,27 @@
 """Legs: what each policy pays on a stream, from when and until when."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+from jointlife.engine.contracts.increases import Increases
 from jointlife.engine.contracts.streams import Stream
-from jointlife.engine.core.arrays import Floats, Ints, Rows, mean_decay, shared
-from jointlife.engine.core.schedule import INSTANT, Schedule, whole_years
+from jointlife.engine.core.arrays import Floats, Ints, Rows, mean_decay, scalar
+from jointlife.engine.core.schedule import FOR_LIFE, INSTANT, JUST_AFTER, Schedule, whole_years
 
-FOR_LIFE = 200  # a time beyond any model's horizon
-# Put after an increase's time, this leaves a payment on that very date without it.
-JUST_AFTER = 3 * INSTANT
 BENEFIT, PREMIUM, EXPENSE = 0, 1, 2
 ROLES = ("benefit", "premium", "expense")
 
 
 def scheduled(factors: tuple[float, ...], since_issue: Floats) -> Floats:
+    """The factor for the policy year; the last one continues."""
     return np.array(factors)[whole_years(since_issue).clip(0, len(factors) - 1)]
 
 
-def period_start(time: Floats, anchor: Floats, a_year: int) -> Floats:
-    return anchor + np.floor((time - anchor + INSTANT) * a_year) / a_year
+def period_start(time: Floats, anchor: Floats, per_year: int) -> Floats:
+    """When the period that holds this time began."""
+    return anchor + np.floor((time - anchor + INSTANT) * per_year) / per_year
 
 
 def loan_left(rate: Floats, years_left: Floats) -> Floats:
@@ -31,7 +31,7 @@ def loan_left(rate: Floats, years_left: Floats) -> Floats:
 
 
 def _usually(value: float) -> Any:
-    return field(default_factory=lambda: shared(value))
+    return field(default_factory=lambda: scalar(value))
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,9 @@ class Legs(Rows):
     opens: Floats
     closes: Floats
     anchor: Floats = _usually(0.0)  # a time at which one of the schedule's periods begins
-    growth: Floats = _usually(0.0)
-    first_increase: Floats = _usually(1.0)  # later ones follow yearly
-    share: Floats = _usually(0.0)  # the factor on the stream's shared states
+    indexation: Floats = _usually(0.0)  # the fields of its `Increases`
+    first_increase: Floats = _usually(1.0)
+    share: Floats = _usually(0.0)  # the factor on the stream's `share_states`
     loan_rate: Floats = _usually(0.0)
     loan_ends: Floats = _usually(0.0)
     guarantee_begins: Floats = _usually(0.0)
@@ -59,16 +59,19 @@ class Legs(Rows):
     since_issue: Floats = _usually(0.0)
     curve_time: Floats = _usually(0.0)  # where that time lies on the yield curve
 
-    def increases_by(self, time: Floats) -> Ints:
-        """How many increases fall at or before the time."""
-        return np.maximum(whole_years(time - self.first_increase) + 1, 0)
+    @property
+    def increases(self) -> Increases:
+        return Increases(*(getattr(self, term.name) for term in fields(Increases)))
+
+    def net_sums(self, premium: Floats) -> Floats:
+        """The sums in money, as they count in a net reserve, at each policy's yearly premium."""
+        is_premium = self.role == PREMIUM
+        return self.sums * np.where(is_premium, -premium[self.policy], self.role == BENEFIT)
 
     def amounts(self, stream: Stream, times: Floats) -> Floats:
         """By leg and time: what a sum of 1 has become, by increases, a schedule or repayments."""
         time, schedule = times.T, stream.schedule
-        amount = np.ones(time.shape)
-        if self.growth.any():
-            amount = np.exp(self.increases_by(time) * np.log1p(self.growth))
+        amount = self.increases.index(time) if self.indexation.any() else np.ones(time.shape)
         # A payment at a period's end belongs to that period.
         within = time - JUST_AFTER * (schedule.timing == "arrears")
         if stream.sum_schedule:
@@ -83,9 +86,11 @@ class Legs(Rows):
         return amount.T
 
     def seen_from(self, now: Floats, point: Ints) -> "Legs":
-        """With times counted from now, and the increases so far taken into the sums."""
-        moved = replace(
+        """The same payments, with times counted from now and the lives at these model points."""
+        factor, increases = self.increases.seen_from(now)
+        return replace(
             self,
+            sums=self.sums * factor if self.indexation.any() else self.sums,
             opens=self.opens - now,
             closes=self.closes - now,
             anchor=self.anchor - now,
@@ -94,14 +99,7 @@ class Legs(Rows):
             since_issue=now,
             point=point,
             policy_year=whole_years(now),
-        )
-        if not self.growth.any():
-            return replace(moved, first_increase=shared(1.0))
-        so_far = self.increases_by(now)
-        return replace(
-            moved,
-            sums=self.sums * (1 + self.growth) ** so_far,
-            first_increase=np.where(self.growth == 0, 1, self.first_increase + so_far - now),
+            **vars(increases),
         )
 
 

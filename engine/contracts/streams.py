@@ -1,6 +1,6 @@
 """A stream is one kind of payment for a sum of 1: on which states, and on what schedule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jointlife.engine.core.schedule import Schedule
@@ -28,7 +28,7 @@ class Stream:
 
     states: Weights = ()
     moves: tuple[tuple[str, str, float], ...] = ()
-    shared: Weights = ()  # further states, paid at each policy's own share
+    share_states: Weights = ()  # further states, paid at a share that each policy gives
     schedule: Schedule = Schedule()
     spell: tuple[float, float] = (0.0, np.inf)  # paid only for this range of time in the state
     sum_schedule: tuple[float, ...] = ()  # a factor by policy year; the last one continues
@@ -37,10 +37,15 @@ class Stream:
     guaranteed: bool = False  # the state when the guarantee begins decides every payment
     after: str | None = None  # paid only if this was the state when the guarantee began
 
+    @property
+    def certain(self) -> "Stream":
+        """1 on the same dates, whatever the state."""
+        return replace(self, states=((EVERY_STATE, 1.0),), share_states=())
+
     def describe(self) -> str:
         parts = [f"{weight:g} in {state}" for state, weight in self.states]
         parts += [
-            f"{weight:g} times the policy's share in {state}" for state, weight in self.shared
+            f"{weight:g} times the policy's share in {state}" for state, weight in self.share_states
         ]
         parts += [f"{weight:g} on {source}->{target}" for source, target, weight in self.moves]
         text = f"{', '.join(parts)}; {self.schedule.timing}"

@@ -20,7 +20,7 @@ _DENSE = 32
 
 @dataclass(frozen=True)
 class Rows:
-    """A table whose fields are arrays. The first has every row; another may be one shared value."""
+    """A table whose fields are arrays. The first has every row; another may be a scalar."""
 
     @classmethod
     @cache
@@ -40,7 +40,7 @@ class Rows:
         return type(self)(*(c.take(index, axis=0) if c.ndim else c for c in self._columns()))
 
     def in_full(self) -> Self:
-        """With shared values written out for each row."""
+        """With scalars written out for each row."""
         return type(self)(*(c if c.ndim else np.full(len(self), c) for c in self._columns()))
 
     @classmethod
@@ -54,7 +54,7 @@ class Rows:
         return parts[0] if len(parts) == 1 else cls(*map(join, *(p._columns() for p in parts)))
 
 
-def shared(value: float) -> Any:
+def scalar(value: float) -> Any:
     """One value for every row of a table."""
     return np.asarray(value)
 

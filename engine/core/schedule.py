@@ -12,6 +12,9 @@ Timing = Literal["advance", "arrears", "continuous"]
 CONTINUOUS_STEPS = 12
 # Times this close are the same instant; a day is 0.0027.
 INSTANT = 1e-7
+# Added to an increase's time, this leaves a payment on that very date without it.
+JUST_AFTER = 3 * INSTANT
+FOR_LIFE = 200  # a time beyond any model's horizon
 
 
 def whole_years(time: Floats) -> Ints:
@@ -44,17 +47,18 @@ class Dates:
         return cls(offsets[sample], pattern, years)
 
     @property
-    def a_year(self) -> int:
+    def per_year(self) -> int:
+        """How many dates fall in each year."""
         return self.patterns.shape[1]
 
     @property
     def count(self) -> int:
-        return self.years * self.a_year
+        return self.years * self.per_year
 
     @cached_property
     def are_even(self) -> bool:
         """Whether the first date is within a step from now, and the others a step apart."""
-        step, first = 1 / self.a_year, self.patterns[:, 0]
+        step, first = 1 / self.per_year, self.patterns[:, 0]
         starts_soon = ((first >= 0) & (first <= step)).all()
         return bool(starts_soon and (abs(np.diff(self.patterns) - step) < 1e-14).all())
 

@@ -17,11 +17,6 @@ from jointlife.engine.estimation.observed import (
     Spells,
 )
 from jointlife.engine.models.base import Model
-from jointlife.engine.models.bereavement import BereavedCouple
-from jointlife.engine.models.dependent import CopulaCouple
-from jointlife.engine.models.joint_survival import Independent
-from jointlife.engine.models.markov import MarkovCouple
-from jointlife.engine.models.survivor import TableSurvivor
 from scipy import special
 
 # Years since bereavement at which each band begins.
@@ -36,10 +31,8 @@ _GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
 
 def has_forces(model: Model) -> bool:
     """Whether it is a couple model that says at what rate each life dies."""
-    own = model.joint if isinstance(model, TableSurvivor) else model
-    return model.lives == 2 and isinstance(
-        own, Independent | CopulaCouple | MarkovCouple | BereavedCouple
-    )
+    joint = model.underlying
+    return model.lives == 2 and bool(joint.is_independent or joint.copula or joint.multipliers)
 
 
 class _Pieces:
@@ -55,14 +48,14 @@ class _Pieces:
         widowed = spells[spells.status == WIDOWED]
         parts = [spells[spells.status != WIDOWED], widowed.cut(BANDS, -widowed.bereaved_at)[0]]
         self.spells = spells = Spells.joined(parts)
-        self.middle, self.own = (spells.begins + spells.ends) / 2, (spells.life, spells.row)
-        self.age, self.sex = self.middle.astype(np.int64), observed.sex[self.own]
+        self.middle, self.whose = (spells.begins + spells.ends) / 2, (spells.life, spells.row)
+        self.age, self.sex = self.middle.astype(np.int64), observed.sex[self.whose]
         self.force = basis.force(spells, self.age)
         self.on_basis = self.force * spells.length
         self.married, self.widowed = spells.status == MARRIED, spells.status == WIDOWED
 
     def cells(self) -> pl.DataFrame:
-        spells, time = self.spells, self.observed.born[self.own] + self.middle
+        spells, time = self.spells, self.observed.born[self.whose] + self.middle
         band = BANDS[np.searchsorted(BANDS, self.middle - spells.bereaved_at, "right") - 1]
         year = _YEARS[np.searchsorted(_NEW_YEARS, time, "right") - 1]
         columns = {
@@ -76,22 +69,17 @@ class _Pieces:
 
     def expected(self, model: Model) -> Floats:
         """Each piece's hazard under the model. A single life keeps the basis's."""
-        if isinstance(model, TableSurvivor):
-            return self.expected(model.joint)
-        if isinstance(model, CopulaCouple):
-            return self._under_copula(model.copula)
-        if not isinstance(model, MarkovCouple | BereavedCouple):
+        if copula := model.underlying.copula:
+            return self._under_copula(copula)
+        if not (times := model.underlying.multipliers):
             return self.on_basis
         spells, hazard = self.spells, self.on_basis.copy()
-        hazard[self.married] *= model.married[self.sex[self.married]]
-        hazard[self.married] += model.shock * spells.length[self.married]
+        hazard[self.married] *= times.married[self.sex[self.married]]
+        hazard[self.married] += times.shock * spells.length[self.married]
         alone, sex = spells[self.widowed], self.sex[self.widowed]
-        if isinstance(model, MarkovCouple):
-            hazard[self.widowed] *= model.widowed[sex]
-        else:
-            left = np.exp(-model.decay * (alone.begins - alone.bereaved_at))
-            left *= mean_decay(model.decay * alone.length)
-            hazard[self.widowed] *= model.lasting[sex] + model.initial[sex] * left
+        unfaded = np.exp(-times.decay * (alone.begins - alone.bereaved_at))
+        unfaded *= mean_decay(times.decay * alone.length)
+        hazard[self.widowed] *= times.lasting[sex] + times.initial[sex] * unfaded
         return hazard
 
     def _from_birth(self) -> tuple[Floats, Floats, Ints]:

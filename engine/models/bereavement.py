@@ -24,9 +24,9 @@ from jointlife.engine.core.arrays import (
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.core.schedule import INSTANT, Schedule, part_year, whole_years
 from jointlife.engine.models import fading
-from jointlife.engine.models.base import Mixture
+from jointlife.engine.models.base import ByState, Mixture, Multipliers
 from jointlife.engine.models.fading import HazardAhead, Widowhood
-from jointlife.engine.models.lives import BOTH, ONLY_X, ONLY_Y, ByState, Couple
+from jointlife.engine.models.lives import BOTH, ONLY_X, ONLY_Y, Couple
 from jointlife.engine.models.markov import Alphas
 from jointlife.engine.models.model_points import Block, ModelPoints
 
@@ -77,17 +77,16 @@ class Bereavement:
 class BereavedCouple(Couple):
     """Forces are constant within each year of age, and each life takes its sex's parameters."""
 
-    is_markov, has_short_cut = False, True
+    is_markov = False
 
     def __init__(self, mortality: Mortality, parameters: Bereavement) -> None:
         super().__init__(mortality)
-        self.decay, self.shock = parameters.decay, parameters.common_shock
-        # From here on, each is a multiplier of μ.
-        multipliers = np.array([(1, 1), np.add(parameters.lasting, 1), parameters.initial])
-        multipliers = multipliers * parameters.married
-        if (men := mortality.unisex) is not None:
-            multipliers[:] = (multipliers @ [men, 1 - men])[:, None]
-        self.married, self.lasting, self.initial = multipliers
+        over_married = np.array([(1, 1), np.add(parameters.lasting, 1), parameters.initial])
+        married, lasting, initial = over_married * parameters.married
+        self.multipliers = Multipliers(
+            married, lasting, initial, parameters.decay, parameters.common_shock
+        ).on(mortality)
+        self.married, self.lasting, self.initial, self.decay, self.shock = self.multipliers
 
     def _hazard(self, block: Block, life: int, multiplier: Floats) -> Floats:
         own = multiplier[sex_of(block.points.curve[:, life, None])]
@@ -181,15 +180,15 @@ class BereavedCouple(Couple):
             to_come = left[now] * ahead[rest] * np.exp(-self.decay * (times[rest] - times[now]))
             yield np.exp(to_come + hazard[now] - hazard[rest])
 
-    def by_year(self, block: Block, weights: ByState, worth: Floats) -> Floats:
+    def annuities_by_year(self, block: Block, weights: ByState, discounted: Floats) -> Floats:
         block = block.anew()
-        worth = worth.reshape(len(worth), block.dates.years, -1)
+        discounted = discounted.reshape(len(discounted), block.dates.years, -1)
         x, y = (self._widowhood(block, life, least_weight=1e-2) for life in (0, 1))
-        this_year = np.vecdot(worth, np.exp(-x.at_dates(x.leaving)))
+        this_year = np.vecdot(discounted, np.exp(-x.at_dates(x.leaving)))
         onward = carried_back(np.exp(-x.leaving[:, :, -1]), this_year)[:, :-1]
         both, alone = weights[BOTH] * np.array([onward, this_year]), []
         for survivor, weight in ((x, weights[ONLY_X]), (y, weights[ONLY_Y])):
-            married, widowed = survivor.annuities(worth)
+            married, widowed = survivor.annuities(discounted)
             both += weight * married
             alone.append(weight * widowed)
         return np.stack([both, *alone], axis=-1)

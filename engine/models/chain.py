@@ -43,31 +43,14 @@ class Spans(Rows):
 
 
 class Chain(Model):
-    """A model whose future depends on its present state alone.
+    """A model whose future depends on its present inner state alone."""
 
-    Inside, a state may be split into several by the time spent in it.
-    """
-
-    yearly_only = False  # whether it has yearly probabilities, and no rates within the year
     varies_within_year = True  # whether any rate changes between birthdays
-    pieces = 1  # steps a year in which time in a state is counted
-
-    @property
-    def size(self) -> int:
-        """The number of inner states."""
-        return len(self.states)
 
     @abstractmethod
     def solve(self, spans: Spans, stream: Stream | None, force: float) -> Floats:
         """Over spans with no birthday inside: the discounted transition matrices, with the value of
         the stream's continuous payments in an added last column."""
-
-    def inner_state(self, points: ModelPoints) -> Ints:
-        return points.state
-
-    def inner_weights(self, stream: Stream) -> Floats:
-        """The stream's weights on the inner states, or on pairs of them."""
-        return self.move_weights(stream) if stream.moves else self.state_weights(stream.states)
 
     def _cuts(self, spans: Spans) -> Floats:
         """The times at which rates can jump: birthdays, and the ends of the steps of duration."""
@@ -113,32 +96,33 @@ class Chain(Model):
         sample, path = distinct(lives[point], final_age, np.where(year > 0, 1, last[point]))
 
         def steps() -> Iterator[tuple[Ints, Spans]]:
-            cost = np.full(len(sample), (dates.a_year + self.pieces) * self.size**2)
+            cost = np.full(len(sample), (dates.per_year + self.pieces) * self.size**2)
             for rows in chunks(cost, _CELLS):
                 own, years = point[sample[rows]], year[sample[rows], None]
                 begin = np.maximum(dates.step_starts[dates.pattern[own]] + years, 0).ravel()
-                each = points[own.repeat(dates.a_year)]
+                each = points[own.repeat(dates.per_year)]
                 now = Spans(begin, each.into_year, each.curve, each.multiplier, each.age)
                 yield rows, now.part(begin, (dates.offsets[own] + years).ravel())
 
         return steps(), path.reshape(len(points), -1)
 
     def expected(self, block: Block, stream: Stream, force: float) -> Floats:
-        if stream.shared and block.share is not None:
+        if stream.share_states and block.share is not None:
             own, by_share = (
-                replace(stream, states=s, shared=()) for s in (stream.states, stream.shared)
+                replace(stream, states=s, share_states=())
+                for s in (stream.states, stream.share_states)
             )
             extra = block.share[:, None] * self.expected(block, by_share, force)
             return self.expected(block, own, force) + extra
         (steps, path), weights = self._years(block), self.inner_weights(stream)
-        size, a_year, dates = self.size, block.dates.a_year, block.dates
+        size, per_year, dates = self.size, block.dates.per_year, block.dates
         if (path.max() + 1) * size**2 > _MOST_HELD and len(path) > 1:
             halves = np.array_split(np.arange(len(path)), 2)
             parts = (Block(block.points[rows], dates.of(rows)) for rows in halves)
             return np.vstack([self.expected(part, stream, force) for part in parts])
         # For each run of steps, by the state at its start: each step's payment, and where it ends.
         paid, moved = (
-            np.empty((path.max() + 1, a_year, size)),
+            np.empty((path.max() + 1, per_year, size)),
             np.empty((path.max() + 1, size, size)),
         )
         for rows, spans in steps:
@@ -148,13 +132,13 @@ class Chain(Model):
                 due *= np.exp(force * spans.length)[:, None]
             else:
                 due = (matrices * weights).sum(axis=2)
-            due, matrices = (a.reshape(len(rows), a_year, *a.shape[1:]) for a in (due, matrices))
+            due, matrices = (a.reshape(len(rows), per_year, *a.shape[1:]) for a in (due, matrices))
             paid[rows, 0], so_far = due[:, 0], matrices[:, 0]
-            for step in range(1, a_year):
+            for step in range(1, per_year):
                 paid[rows, step] = np.matvec(so_far, due[:, step])
                 so_far = so_far @ matrices[:, step]
             moved[rows] = so_far
-        result = np.empty((len(path), dates.years, a_year))
+        result = np.empty((len(path), dates.years, per_year))
         chance: Floats = np.eye(size)[self.inner_state(block.points)]
         for year, runs in enumerate(path.T):
             result[:, year] = np.matvec(paid[runs], chance)
@@ -165,12 +149,12 @@ class Chain(Model):
 
     def step_matrices(self, block: Block) -> Floats:
         steps, path = self._years(block)
-        if path.size * block.dates.a_year * self.size**2 > 2 * _MOST_HELD:
+        if path.size * block.dates.per_year * self.size**2 > 2 * _MOST_HELD:
             raise ModelError(
                 f"a model split into {self.size} states is too large for standard deviations; "
                 "lower its duration_steps, or set risk.standard_deviation = false"
             )
-        matrices = np.empty((path.max() + 1, block.dates.a_year, self.size, self.size))
+        matrices = np.empty((path.max() + 1, block.dates.per_year, self.size, self.size))
         for rows, spans in steps:
             matrices[rows] = self.across(spans)[:, :-1, :-1].reshape(-1, *matrices.shape[1:])
         return matrices[path].reshape(len(path), -1, self.size, self.size)

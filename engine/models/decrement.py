@@ -19,7 +19,7 @@ class Decrements(Chain):
     lives = 1
 
     def __init__(self, mortality: Mortality, tables: dict[int, DecrementTable]) -> None:
-        self.mortality, self.tables = mortality, tables
+        self.mortality, self.decrement_tables = mortality, tables
         self.causes = next(iter(tables.values())).causes
         self.states = (ACTIVE, *self.causes.names)
         self._strength = np.zeros((2, AGES, len(self.causes.names)))
@@ -33,12 +33,12 @@ class Decrements(Chain):
         return result
 
     def age_range(self, life: int, sex: int, segment: int = 0) -> tuple[int, int]:
-        if sex not in self.tables:
+        if sex not in self.decrement_tables:
             return AGES, -1
-        return int(self.tables[sex].ages[0]), int(self.tables[sex].ages[-1])
+        return int(self.decrement_tables[sex].ages[0]), int(self.decrement_tables[sex].ages[-1])
 
     def is_closed(self) -> bool:
-        return all(table.is_closed for table in self.tables.values())
+        return all(table.is_closed for table in self.decrement_tables.values())
 
     def _follow(self, spans: Spans, force: float) -> tuple[Floats, Floats]:
         """Discounted exits and time active over each span, for a life active at its beginning."""

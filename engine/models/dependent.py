@@ -11,7 +11,7 @@ from jointlife.engine.copulas import Copula
 from jointlife.engine.core.arrays import Bools, Floats, Ints, chunks, from_each, groups, ratio
 from jointlife.engine.core.limits import OPEN
 from jointlife.engine.core.schedule import Schedule
-from jointlife.engine.models.base import Mixture
+from jointlife.engine.models.base import ByState, Mixture
 from jointlife.engine.models.joint_survival import (
     DATE,
     DIED_AFTER,
@@ -26,7 +26,7 @@ from jointlife.engine.models.joint_survival import (
     yearly_sums,
 )
 from jointlife.engine.models.life_table_2d import LifeTable2D
-from jointlife.engine.models.lives import BOTH, ByState
+from jointlife.engine.models.lives import BOTH
 from jointlife.engine.models.model_points import Block, ModelPoints
 
 _DAY = 1 / 365
@@ -41,7 +41,7 @@ class Dependent(JointSurvival):
     def __init__(self, mortality: Mortality, join: Callable[..., Floats], lives: int) -> None:
         super().__init__(mortality, lives)
         self.join = join
-        self.has_distribution = self.has_short_cut = lives == 2
+        self.has_distribution = lives == 2
 
     def joint_survival(self, *margins: Floats) -> Floats:
         return self.join(*margins)
@@ -102,41 +102,10 @@ class Dependent(JointSurvival):
         total = terms.sum(axis=0)
         return Mixture(simple, place, ratio(terms, total * (total > RESOLUTION * terms[0])))
 
-    def _other_held(self, life: int, own: Floats, other: Floats) -> Floats:
-        return self.join(own, other) if life == 0 else self.join(other, own)
-
-    def after_first_death(self, block: Block, life: int) -> Iterator[Floats]:
-        own, other = self.margin(block, life, DATE), self.margin(block, 1 - life, DATE)
-        before = self._other_held(life, own, self.margin(block, 1 - life, NOW))
-        for step in range(block.dates.count):
-            after = self._other_held(life, own[:, step:], other[:, step, None])
-            yield before - after
-            before = after[:, 1:]
-
-    def by_year(self, block: Block, weights: ByState, worth: Floats) -> Floats:
-        years, a_year = block.dates.years, block.dates.a_year
-        starts = block.anew(Schedule().dates(np.zeros(len(block.points)), years))
-        together = self.joint(starts, (DATE, DATE))
-        married, widowed = [], []
-        for life, alone in enumerate([(DATE, NOW), (NOW, DATE)]):
-            own, other = self.margin(block, life, DATE), self.margin(starts, 1 - life, DATE)
-            # The life's annuity from each year, if the partner lives to that year's start.
-            with_partner = np.empty((2, len(own), years))
-            for year in range(years):
-                alive = self._other_held(life, own[:, year * a_year :], other[:, year, None])
-                due = worth[:, year * a_year :]
-                with_partner[0, :, year] = np.vecdot(alive, due)
-                with_partner[1, :, year] = np.vecdot(alive[:, :a_year], due[:, :a_year])
-            yearly = yearly_sums(block, worth * self.joint(block, alone))
-            without = np.array([from_each(yearly), yearly]) - with_partner
-            married.append(ratio(with_partner, together))
-            widowed.append(ratio(without, self.joint(starts, alone) - together))
-        yearly = yearly_sums(block, worth * self.joint(block, (DATE, DATE)))
-        joint = ratio(np.array([from_each(yearly), yearly]), together)
-        return by_state(weights, joint, tuple(married), tuple(widowed))
-
 
 class CopulaCouple(Dependent):
+    copula: Copula
+
     def __init__(self, mortality: Mortality, copula: Copula) -> None:
         super().__init__(mortality, copula.join, 2)
         self.copula, self.table = copula, LifeTable2D(mortality, copula.joint_survival)
@@ -166,3 +135,36 @@ class CopulaCouple(Dependent):
         )
         survivor = self._from_birth(block, 1 - dead, moments[1 - dead])
         return np.exp(self.copula.log_conditional(at_death, survivor)) * (survivor > 0)
+
+    def _joined(self, life: int, own: Floats, other: Floats) -> Floats:
+        return self.join(own, other) if life == 0 else self.join(other, own)
+
+    def after_first_death(self, block: Block, life: int) -> Iterator[Floats]:
+        own, other = self.margin(block, life, DATE), self.margin(block, 1 - life, DATE)
+        before = self._joined(life, own, self.margin(block, 1 - life, NOW))
+        for step in range(block.dates.count):
+            after = self._joined(life, own[:, step:], other[:, step, None])
+            yield before - after
+            before = after[:, 1:]
+
+    def annuities_by_year(self, block: Block, weights: ByState, discounted: Floats) -> Floats:
+        years, per_year = block.dates.years, block.dates.per_year
+        starts = block.anew(Schedule().dates(np.zeros(len(block.points)), years))
+        together = self.joint(starts, (DATE, DATE))
+        married, widowed = [], []
+        for life, alone in enumerate([(DATE, NOW), (NOW, DATE)]):
+            own, other = self.margin(block, life, DATE), self.margin(starts, 1 - life, DATE)
+            # The life's annuity from each year, if the partner lives to that year's start.
+            with_partner = np.empty((2, len(own), years))
+            for year in range(years):
+                alive = self._joined(life, own[:, year * per_year :], other[:, year, None])
+                due = discounted[:, year * per_year :]
+                with_partner[0, :, year] = np.vecdot(alive, due)
+                with_partner[1, :, year] = np.vecdot(alive[:, :per_year], due[:, :per_year])
+            yearly = yearly_sums(block, discounted * self.joint(block, alone))
+            without = np.array([from_each(yearly), yearly]) - with_partner
+            married.append(ratio(with_partner, together))
+            widowed.append(ratio(without, self.joint(starts, alone) - together))
+        yearly = yearly_sums(block, discounted * self.joint(block, (DATE, DATE)))
+        joint = ratio(np.array([from_each(yearly), yearly]), together)
+        return by_state(weights, joint, tuple(married), tuple(widowed))

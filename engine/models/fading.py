@@ -55,7 +55,7 @@ def steps_of(dates: Dates, closing: Floats) -> tuple[Dates, Ints]:
         ends = np.hstack([ends[dates.pattern[sample]], moment[:, moment.any(axis=0)]])
     order = np.argsort(ends, axis=1, kind="stable")
     steps = Dates(np.take_along_axis(ends, order, axis=1), pattern, dates.years)
-    return steps, np.argsort(order, axis=1)[:, : dates.a_year]
+    return steps, np.argsort(order, axis=1)[:, : dates.per_year]
 
 
 class HazardAhead:
@@ -204,7 +204,7 @@ class Widowhood:
 
     def _over_years(self, terms: int) -> tuple[Floats, Floats]:
         """By term, point and year: the share that a year keeps, and what a couple adds in it."""
-        end, last = self.steps.patterns[:, -1:], np.full((1, 1), self.steps.a_year - 1)
+        end, last = self.steps.patterns[:, -1:], np.full((1, 1), self.steps.per_year - 1)
         fading = np.concatenate([self._fading(n, end, last) for n in range(terms)], axis=2)
         lasts = np.exp(-self.lasting[:, :, -1])
         keep = np.exp(-self.decay * np.arange(terms))[:, None, None] * lasts
@@ -215,7 +215,7 @@ class Widowhood:
         keep, added = self._over_years(terms)
         earlier = carried(keep, added * self.both)
         # Those bereaved in earlier years are one more source, beside each step's.
-        sources = np.empty((*self.both.shape, self.steps.a_year + 1))
+        sources = np.empty((*self.both.shape, self.steps.per_year + 1))
         np.multiply(self._entering, self.both[:, :, None], out=sources[:, :, 1:])
 
         def term(n: int) -> Floats:
@@ -230,10 +230,10 @@ class Widowhood:
         """Of being the survivor on each date."""
         return self.lasts * series(self.ahead_at_dates, self.terms, self.all_terms(self.terms))
 
-    def annuities(self, worth: Floats) -> tuple[Floats, Floats]:
+    def annuities(self, discounted: Floats) -> tuple[Floats, Floats]:
         """The value of payments to the survivor, from each year on and within it alone: first if
         both are alive at the year's start, then if the life is already alone."""
-        terms, paid = self.terms, worth * self.lasts
+        terms, paid = self.terms, discounted * self.lasts
         keep, added = self._over_years(terms)
         newly = np.vecdot(paid, series(self.ahead_at_dates, terms, self._this_year))
         this_year = np.empty(keep.shape)

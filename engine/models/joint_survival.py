@@ -14,7 +14,8 @@ import numpy as np
 from jointlife.engine.assumptions.mortality import Mortality
 from jointlife.engine.core.arrays import Floats, from_each, previous, ratio
 from jointlife.engine.core.schedule import Schedule
-from jointlife.engine.models.lives import ByState, Lives, weighted_sum
+from jointlife.engine.models.base import ByState
+from jointlife.engine.models.lives import Lives, weighted_sum
 from jointlife.engine.models.model_points import Block, ModelPoints
 
 # A probability found as a difference this small, relative to its terms, has under 7 good digits.
@@ -34,10 +35,6 @@ class JointSurvival(Lives):
     @abstractmethod
     def joint(self, block: Block, moments: tuple[Moment, ...]) -> Floats:
         """S: the probability that each life survives to its moment, or any multiple of it."""
-
-    @abstractmethod
-    def joint_survival(self, *margins: Floats) -> Floats:
-        """S from each life's own survival."""
 
     def _span_of_death(self, block: Block) -> Span:
         return DIED_AFTER, DIED_BY
@@ -119,9 +116,7 @@ class JointSurvival(Lives):
 class Independent(JointSurvival):
     """S is the product of the lives' own survival, and the dead no longer matter."""
 
-    def __init__(self, mortality: Mortality, lives: int = 2) -> None:
-        super().__init__(mortality, lives)
-        self.has_short_cut = lives == 2
+    is_independent = True
 
     def joint(self, block: Block, moments: tuple[Moment, ...]) -> Floats:
         ahead = [(life, at) for life, at in enumerate(moments) if at in (DATE_BEFORE, DATE)]
@@ -134,11 +129,11 @@ class Independent(JointSurvival):
     def _span_of_death(self, block: Block) -> Span:
         return (DIED_AFTER,)
 
-    def by_year(self, block: Block, weights: ByState, worth: Floats) -> Floats:
+    def annuities_by_year(self, block: Block, weights: ByState, discounted: Floats) -> Floats:
         starts = block.anew(Schedule().dates(np.zeros(len(block.points)), block.dates.years))
         annuities = []
         for moments in ((DATE, DATE), (DATE, NOW), (NOW, DATE)):
-            yearly = yearly_sums(block, worth * self.joint(block, moments))
+            yearly = yearly_sums(block, discounted * self.joint(block, moments))
             annuities.append(
                 ratio(np.array([from_each(yearly), yearly]), self.joint(starts, moments))
             )
@@ -147,7 +142,7 @@ class Independent(JointSurvival):
 
 
 def yearly_sums(block: Block, values: Floats) -> Floats:
-    return values.reshape(len(values), block.dates.years, -1) @ np.ones(block.dates.a_year)
+    return values.reshape(len(values), block.dates.years, -1) @ np.ones(block.dates.per_year)
 
 
 def by_state(

@@ -84,7 +84,7 @@ class Life:
 
     def has_even_steps(self, dates: Dates) -> bool:
         """Whether `step_by_step` applies, and is the quicker way."""
-        if self.uniform or dates.a_year < FEWEST_STEPS:
+        if self.uniform or dates.per_year < FEWEST_STEPS:
             return False
         return dates.are_even and self.years_left.min() > 1
 
@@ -94,7 +94,7 @@ class Life:
         Between two birthdays each step is survived with one probability, p, so that only the first
         date after a birthday needs an exponential. Each result overwrites the one before.
         """
-        steps, force, log_lx = dates.a_year, self._force, self._hazard_now - self._hazard
+        steps, force, log_lx = dates.per_year, self._force, self._hazard_now - self._hazard
         since_birthday = self.past_birthday + dates.offsets[:, :1]
         passed, part = np.divmod(since_birthday * steps, 1)
         birthday = steps - passed  # the step at which each life is a year older
@@ -117,7 +117,7 @@ class Life:
     def survival(self, dates: Dates) -> Floats:
         """The probability of living from now to each date."""
         if self.has_even_steps(dates):
-            by_step = np.empty((dates.a_year, len(self.age), dates.years))
+            by_step = np.empty((dates.per_year, len(self.age), dates.years))
             for step, by_year in enumerate(self.step_by_step(dates)):
                 by_step[step] = by_year
             return by_step.transpose(1, 2, 0).reshape(len(self.age), -1)

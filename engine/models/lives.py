@@ -4,7 +4,6 @@ A model supplies `probability` and `move`. Expected payments of every kind follo
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,12 +12,10 @@ from jointlife.engine.assumptions.mortality import Mortality, sex_of
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import Bools, Floats, Ints, previous
 from jointlife.engine.core.schedule import INSTANT
-from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, Model, alive_in
+from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, ByState, Model, alive_in
 from jointlife.engine.models.model_points import UNDATED, Block, ModelPoints
 
 BOTH, ONLY_X, ONLY_Y, NONE = range(4)
-# For each state: one weight for all the points of a block, or a column with one for each.
-ByState = list[Floats]
 
 
 def weighted_sum(terms: list[tuple[Floats, Floats]], shape: tuple[int, int]) -> Floats:
@@ -36,7 +33,7 @@ def weighted_sum(terms: list[tuple[Floats, Floats]], shape: tuple[int, int]) -> 
 
 
 class Lives(Model):
-    has_short_cut = False  # whether it supplies `by_year`
+    tracks_lives = True
 
     def __init__(self, mortality: Mortality, lives: int = 2) -> None:
         self.mortality, self.lives = mortality, lives
@@ -55,28 +52,10 @@ class Lives(Model):
     def move(self, block: Block, source: int, target: int) -> Floats:
         """Of being in `source` on the date before, or now, and in `target` on the date."""
 
-    def by_year(self, block: Block, weights: ByState, worth: Floats) -> Floats:
-        """A short cut to reserves for every year, for an annuity on a couple who are both alive.
-
-        `worth` is each date's discounted payment. Gives the annuity's value from each year on, and
-        within that year alone, by point, year and the state at the year's start.
-        """
-        raise NotImplementedError
-
-    def after_first_death(self, block: Block, life: int) -> Iterator[Floats]:
-        """For a couple model that is no Markov chain, step by step: if the life's partner dies in
-        the step, the probability that the life is alive at its end and on each later date.
-        Any multiple of it will do."""
-        raise NotImplementedError
-
     @cached_property
     def edges(self) -> Bools:
         nobody_revives = (self.alive[:, None] >= self.alive[None]).all(axis=2)
         return nobody_revives & ~np.eye(len(self.states), dtype=np.bool_)
-
-    def weights(self, stream: Stream, share: Floats | None) -> ByState:
-        pairs = zip(*map(self.state_weights, (stream.states, stream.shared)), strict=True)
-        return [own + by * share[:, None] if by and share is not None else own for own, by in pairs]
 
     def expected(self, block: Block, stream: Stream, force: float) -> Floats:
         model, block = self.of(block), self.working(block)
@@ -128,7 +107,7 @@ class Lives(Model):
         """A continuous annuity by Simpson's rule. No birthday falls inside a step."""
         level = self.in_states(block.anew(block.dates.halved()), weights)
         middle, end = level[:, ::2], level[:, 1::2]
-        length = step_lengths(block)
+        length = block.step_lengths
         half_step = np.exp(force * length / 2)
         begin = previous(end, weights[block.state])
         return length * (begin * half_step + 4 * middle + end / half_step) / 6
@@ -137,7 +116,7 @@ class Lives(Model):
         """Sums paid at the moment of each death, from the moves in each half of a step."""
         halves = self.on_moves(block.anew(block.dates.halved()), self._one_at_a_time(sums))
         # Discount to mid-step, taking the density of claims as linear across the step.
-        early, late, drift = halves[:, ::2], halves[:, 1::2], force * step_lengths(block)
+        early, late, drift = halves[:, ::2], halves[:, 1::2], force * block.step_lengths
         return (early + late) * (1 + drift**2 / 24) - (late - early) * drift / 3
 
     def _one_at_a_time(self, sums: Floats) -> Floats:
@@ -207,11 +186,6 @@ class Lives(Model):
             * remembered.any(axis=1),
             elapsed=0 * points.elapsed,
         )
-
-
-def step_lengths(block: Block) -> Floats:
-    dates = block.dates
-    return np.tile(dates.patterns - dates.step_starts, dates.years)[dates.pattern]
 
 
 class SingleLife(Lives):

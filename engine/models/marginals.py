@@ -3,24 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
+from jointlife.engine.contracts.streams import while_in
 from jointlife.engine.core.arrays import Floats, distinct, previous, ratio
 from jointlife.engine.core.schedule import Dates, part_year, whole_years
+from jointlife.engine.models.base import Model
 from jointlife.engine.models.joint_survival import DATE, NOW, Independent, Moment
-from jointlife.engine.models.lives import BOTH, Lives
 from jointlife.engine.models.model_points import Block, ModelPoints
 
-# By life: the states in which it is alive.
-_ALIVE = np.array([[1.0, 1, 0, 0], [1, 0, 1, 0]])
 
+class Marginals(Independent):
+    """Only a living couple needs it. A survivor or a single life has one curve, the model's."""
 
-class OwnMargins(Independent):
-    def __init__(self, model: Lives) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__(model.mortality)
         self.model = model
-
-    def differs(self, block: Block) -> bool:
-        """A survivor or a single life has only its own curve, which is the model's."""
-        return block.state == BOTH and not block.points.single[0]
 
     def working(self, block: Block) -> Block:
         return block.anew()  # so that the model's own working stays for `_survival`
@@ -29,7 +25,7 @@ class OwnMargins(Independent):
         return points
 
     def _survival(self, block: Block, life: int) -> Floats:
-        return self.model.in_states(self.model.working(block), list(_ALIVE[life]))
+        return self.model.expected(block, while_in("both", ("only_x", "only_y")[life]), 0.0)
 
     def _since_today(self, block: Block, life: int) -> Floats:
         """Lives that a projection has moved on still follow the curves that they had today."""
@@ -43,8 +39,8 @@ class OwnMargins(Independent):
         sample, row = distinct(*today.age.T, *today.curve.T, *today.multiplier.T, *offsets.T)
         own = Dates.each_year(offsets[sample], int(whole_years(ahead).max()) + dates.years)
         alive = self._survival(Block(today[sample], own), life)
-        place = whole_years(ahead) * own.a_year + np.argsort(order, axis=1)
-        later = place[:, None, 1:] + own.a_year * np.arange(dates.years)[:, None]
+        place = whole_years(ahead) * own.per_year + np.argsort(order, axis=1)
+        later = place[:, None, 1:] + own.per_year * np.arange(dates.years)[:, None]
         return ratio(
             alive[row[:, None], later.reshape(block.shape)], alive[row[:, None], place[:, :1]]
         )

@@ -8,7 +8,8 @@ from jointlife.engine.assumptions.mortality import Mortality, sex_of
 from jointlife.engine.core.arrays import Floats, carried, carried_back, mean_decay, previous
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.core.schedule import INSTANT
-from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, ByState, Couple, step_lengths
+from jointlife.engine.models.base import ByState, Multipliers
+from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, Couple
 from jointlife.engine.models.model_points import Block
 
 # The formula for a survivor divides by a difference of forces. Holding that this far from zero
@@ -87,14 +88,13 @@ class Stretches(NamedTuple):
 class MarkovCouple(Couple):
     """Forces are constant within each year of age. Each life takes the multipliers of its sex."""
 
-    has_short_cut = True
-
     def __init__(self, mortality: Mortality, alphas: Alphas) -> None:
         super().__init__(mortality)
-        self.shock = alphas.common_shock
-        self.married, self.widowed = multipliers = np.array([alphas.married, alphas.widowed])
-        if (men := mortality.unisex) is not None:
-            multipliers[:] = (multipliers @ [men, 1 - men])[:, None]
+        married, widowed, fading = np.array([alphas.married, alphas.widowed, (0, 0)])
+        self.multipliers = Multipliers(married, widowed, fading, 1, alphas.common_shock).on(
+            mortality
+        )
+        self.married, self.widowed, _, _, self.shock = self.multipliers
 
     def _forces(self, block: Block, offsets: Floats) -> Forces:
         """At these times of each year."""
@@ -178,7 +178,7 @@ class MarkovCouple(Couple):
 
     def _over_steps(self, block: Block, forces: Forces, rates: ByState, force: float) -> Floats:
         """Each step's value of money flowing at these rates in the living states, exactly."""
-        length = step_lengths(block)
+        length = block.step_lengths
 
         def time_in(leaving: Floats) -> Floats:
             return length * mean_decay((leaving + force) * length)
@@ -197,7 +197,7 @@ class MarkovCouple(Couple):
 
     def flowing(self, block: Block, weights: ByState, force: float) -> Floats:
         extra: ByState = [weight - weights[NONE] for weight in weights]
-        length = step_lengths(block)
+        length = block.step_lengths
         always = weights[NONE] * length * mean_decay(force * length) * np.exp(force * length / 2)
         return always + self._over_steps(block, self._step_forces(block), extra, force)
 
@@ -211,23 +211,23 @@ class MarkovCouple(Couple):
         ]
         return self._over_steps(block, forces, rates, force)
 
-    def by_year(self, block: Block, weights: ByState, worth: Floats) -> Floats:
+    def annuities_by_year(self, block: Block, weights: ByState, discounted: Floats) -> Floats:
         """Thiele's recursion, backwards over the stretches."""
         parts, count, years = self._stretches(block), len(block.points), block.dates.years
         forces, (stays, stays_alone, leaves_one) = parts.forces, self._across(parts)
 
         def annuity(force: Floats) -> Floats:
-            by_year = (worth * parts.decay(force)).reshape(count, years, -1)
+            by_year = (discounted * parts.decay(force)).reshape(count, years, -1)
             return (by_year @ parts.holds.transpose(0, 2, 1)).reshape(count, -1)
 
         together, alone = annuity(forces.leaving), np.array(list(map(annuity, forces.widowed)))
         rates = np.array([np.broadcast_to(weights[s], (count, 1)) for s in (ONLY_X, ONLY_Y)])
         paid = weights[BOTH] * together + (rates * forces.inflow * (alone - together)).sum(axis=0)
         # From each year on, and then with each year's end cut off from the next.
-        a_year, values = parts.holds.shape[1], []
-        for goes_on in (1, np.arange(1, stays.shape[1] + 1) % a_year > 0):
+        per_year, values = parts.holds.shape[1], []
+        for goes_on in (1, np.arange(1, stays.shape[1] + 1) % per_year > 0):
             widowed = carried_back(stays_alone * goes_on, rates * alone)
             bereaved = (leaves_one * widowed[:, :, 1:]).sum(axis=0) * goes_on
             both = carried_back(stays * goes_on, paid + bereaved)
-            values.append(np.stack([both, *widowed], axis=-1)[:, :-1:a_year])
+            values.append(np.stack([both, *widowed], axis=-1)[:, :-1:per_year])
         return np.array(values)

@@ -68,11 +68,11 @@ class Block:
 
     points: ModelPoints
     dates: Dates
-    share: Floats | None = None  # by point: the factor on a stream's shared states
+    share: Floats | None = None  # by point: the factor on a stream's `share_states`
     is_kept: bool = False  # for further streams, with every model's working
     _by_model: dict[Hashable, dict[Hashable, Any]] = field(default_factory=dict)
     _common: dict[Hashable, Any] = field(default_factory=dict)
-    _own: dict[Hashable, Any] = field(default_factory=dict)
+    _working: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
     def state(self) -> int:
@@ -86,6 +86,16 @@ class Block:
     def times(self) -> Floats:
         """Each date, in years from now."""
         return self.dates.each(self.dates.patterns)[self.dates.pattern]
+
+    @property
+    def step_lengths(self) -> Floats:
+        """The years from the date before to each date."""
+        dates = self.dates
+        return np.tile(dates.patterns - dates.step_starts, dates.years)[dates.pattern]
+
+    @property
+    def is_living_couple(self) -> bool:
+        return self.state == 0 and not self.points.single[0]
 
     def life(self, mortality: Mortality, life: int) -> Life:
         if (key := (mortality, life)) not in self._common:
@@ -114,16 +124,16 @@ class Block:
 
     def remember(self, key: Hashable, find: Callable[[], Result]) -> Result:
         """One model's working, which several of its probabilities need."""
-        if key not in self._own:
-            self._own[key] = find()
-        return self._own[key]
+        if key not in self._working:
+            self._working[key] = find()
+        return self._working[key]
 
     def for_model(self, model: Hashable) -> "Block":
         """With that model's working on these dates, if it is kept or was the last to be done."""
         if (model, self.dates) not in self._by_model and not self.is_kept:
             self._by_model.clear()
-        return replace(self, _own=self._by_model.setdefault((model, self.dates), {}))
+        return replace(self, _working=self._by_model.setdefault((model, self.dates), {}))
 
     def anew(self, dates: Dates | None = None) -> "Block":
         """For another model, or for other dates in the same years."""
-        return replace(self, dates=dates or self.dates, _own={})
+        return replace(self, dates=dates or self.dates, _working={})

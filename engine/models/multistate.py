@@ -30,6 +30,8 @@ class Multistate(Chain):
     everyone moves up one at the end of each duration step.
     """
 
+    has_generator = counts_time_in_state = True
+
     def __init__(
         self,
         mortality: Mortality,

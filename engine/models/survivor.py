@@ -5,8 +5,9 @@ from typing import TypeVar
 
 import numpy as np
 from jointlife.engine.core.arrays import Bools, Floats
+from jointlife.engine.models.base import ByState
 from jointlife.engine.models.joint_survival import Independent
-from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, ByState, Lives
+from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, Lives
 from jointlife.engine.models.model_points import Block, ModelPoints
 
 Payment = TypeVar("Payment")
@@ -34,6 +35,10 @@ class TableSurvivor(Lives):
     def __init__(self, joint: Lives) -> None:
         super().__init__(joint.mortality)
         self.joint, self.plain = joint, Independent(joint.mortality)
+
+    @property
+    def underlying(self) -> Lives:
+        return self.joint
 
     def _added(
         self,

@@ -9,11 +9,10 @@ from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.contracts.products import Product, expenses_of
 from jointlife.engine.core.arrays import Bools, Floats, Ints, distinct, total_by
 from jointlife.engine.core.errors import ModelError
-from jointlife.engine.core.schedule import part_year, whole_years
+from jointlife.engine.core.schedule import FOR_LIFE, part_year, whole_years
 from jointlife.engine.models.base import LIVES, Model
-from jointlife.engine.models.lives import ONLY_Y, Lives
+from jointlife.engine.models.lives import ONLY_Y
 from jointlife.engine.models.model_points import UNDATED, ModelPoints
-from jointlife.engine.models.multistate import Multistate
 from jointlife.engine.policies.columns import Columns
 
 # The columns that decide a policy's model point: at issue, and beyond those, today.
@@ -24,12 +23,6 @@ _AT_ISSUE = [
 ]
 _TODAY = [f"{name}_{life}" for name in ("attained_age", "death_age") for life in LIVES]
 _TODAY += ["duration", "state", "death_year", "state_duration", "years_widowed", "rolled"]
-
-
-def serves(model: Model, product: Product) -> bool:
-    """Whether the model has the product's states, and counts time in them if it must."""
-    counts_time = isinstance(model, Multistate)
-    return product.states <= set(model.states) and (counts_time or not product.spells)
 
 
 def needs_term(model: Model, product: Product) -> bool:
@@ -56,6 +49,7 @@ class Book(Columns):
     products: dict[str, Product]
     lives: int
     segments: tuple[str, ...] = ()  # the names of the mortality segments
+    models: tuple[str, ...] = ()  # the names of those that value it, in one projection
 
     @classmethod
     def of(
@@ -76,9 +70,7 @@ class Book(Columns):
         return cls(policies, products, lives, segments)
 
     def __getitem__(self, rows: Ints) -> "Book":
-        return Book(
-            self.frame[rows].drop("owner", strict=False), self.products, self.lives, self.segments
-        )
+        return replace(self, frame=self.frame[rows].drop("owner", strict=False))
 
     @cached_property
     def owner(self) -> Ints:
@@ -100,14 +92,19 @@ class Book(Columns):
         return self.column(f"age_{life}", -1) >= 0
 
     @cached_property
-    def names(self) -> tuple[str, ...]:
-        """The products that it holds."""
-        return tuple(sorted(self.frame["product"].unique()))
+    def has_expenses(self) -> bool:
+        names = self.frame["product"].unique()
+        return any(expenses_of(self.products[name]).model_fields_set for name in names)
 
     @cached_property
     def duration(self) -> Floats:
         """`rolled` moves rows on from the date at which they were stated, with nobody dying."""
         return self.column("duration", 0) + self.column("rolled", 0)
+
+    @property
+    def term(self) -> Floats:
+        """The time from issue at which cover ends, which may be `FOR_LIFE`."""
+        return self.column_or("end_time", self.column("term", FOR_LIFE))
 
     @cached_property
     def paid_up(self) -> Bools:
@@ -115,8 +112,8 @@ class Book(Columns):
         return (self.column("premium_term", 1) == 0) | ~self.has("x")
 
     @cached_property
-    def held(self) -> Bools:
-        """Policies held as they stand, with no past: their time begins today."""
+    def as_it_stands(self) -> Bools:
+        """Policies with no issue and no premiums, such as pensions: their time begins today."""
         return self.paid_up & (self.column("duration", 0) == 0)
 
     def expense(self, key: str) -> Floats:
@@ -140,8 +137,8 @@ class Book(Columns):
             [self.place(f"mortality_{n}", ("", *self.segments)) for n in lives]
         )
         born = self._by_life("birth_year", self.column("issue_year", 0)[:, None] - age)
-        # A life held as it stands was selected long ago, if ever.
-        selected = np.where(self.held[:, None], -1, whole_years(age))
+        # A life taken as it stands was selected long ago, if ever.
+        selected = np.where(self.as_it_stands[:, None], -1, whole_years(age))
         curve = model.mortality.curve(sex, selected, born.astype(np.int64), segment)
         points = ModelPoints.alive(curve, age)
         points = replace(points, multiplier=self._by_life("multiplier", points.multiplier))
@@ -157,52 +154,52 @@ class Book(Columns):
         issued, duration = self._issued(model), self.duration
         state, rolled = self.place("state", model.states), self.column("rolled", 0)
         stated = duration - rolled
+        in_state = self.column_or("state_duration", stated * (state == 0)) + rolled
         points = replace(
             issued,
             state=state,
             age=self._by_life("attained_age", issued.age + stated[:, None]) + rolled[:, None],
             into_year=part_year(duration),
-            time_in_state=(self.column_or("state_duration", stated * (state == 0)) + rolled).clip(
-                0
-            ),
+            time_in_state=in_state.clip(0),
         )
-        if not isinstance(model, Lives):
-            return points
-        # A death is known to its date, or to its policy year, or only to have come since issue.
+        return self._with_deaths(model, issued, points) if model.tracks_lives else points
+
+    def _with_deaths(self, model: Model, issued: ModelPoints, now: ModelPoints) -> ModelPoints:
+        """A death is known to its date, or to its policy year, or only to have come since issue."""
         dead, year = (
-            ~model.living(points) & ~points.single[:, None],
+            ~model.living(now) & ~now.single[:, None],
             self.column("death_year", 0)[:, None],
         )
         only_death = dead & (dead.sum(axis=1, keepdims=True) == 1)
         in_year = only_death & (year > 0)
-        after = (issued.age + (year - 1) * in_year) * ~self.held[:, None]
-        by = np.where(in_year, np.minimum(issued.age + year, points.age), points.age)
+        after = (issued.age + (year - 1) * in_year) * ~self.as_it_stands[:, None]
+        by = np.where(in_year, np.minimum(issued.age + year, now.age), now.age)
         after, by = (np.where(only_death, self._by_life("death_age", a), a) for a in (after, by))
-        since = self.column_or("years_widowed", self.column("state_duration", UNDATED)) + rolled
-        since = since * only_death.any(axis=1)
-        return replace(points, died_after=after * dead, died_by=by * dead, time_in_state=since)
+        since = self.column_or("years_widowed", self.column("state_duration", UNDATED))
+        since = (since + self.column("rolled", 0)) * only_death.any(axis=1)
+        return replace(now, died_after=after * dead, died_by=by * dead, time_in_state=since)
 
     def _alike(self, model: Model, names: list[str]) -> tuple["Book", Ints]:
         """One policy for each combination of these columns, and each policy's number among them."""
         if part_year(self.column("age_x", 0)).any():
             return self, np.arange(len(self))  # so few are alike that it does not pay to look
         names = names if model.mortality.is_period else [*names, "issue_year"]
-        sample, number = distinct(self.held, *(self.codes(n) for n in names if n in self))
+        sample, number = distinct(self.as_it_stands, *(self.codes(n) for n in names if n in self))
         used = self.frame.select(
             n for n in {*names, "premium_term", "duration", "issue_year"} if n in self
         )
-        return Book(used[sample], self.products, self.lives, self.segments), number
+        return replace(self, frame=used[sample]), number
 
     def at_issue(self, model: Model) -> tuple[ModelPoints, Ints]:
         """The distinct points where the policies' time begins, and each policy's place in them."""
-        if not self.held.any():
+        if not self.as_it_stands.any():
             few, number = self._alike(model, _AT_ISSUE)
             return few._issued(model), number
         few, number = self._alike(model, _AT_ISSUE + _TODAY)
-        if few.held.all():
+        if few.as_it_stands.all():
             return few._now(model), number
         both = ModelPoints.joined([few._issued(model), few._now(model)])
-        points, place = both[np.arange(len(few)) + len(few) * few.held].distinct()
+        points, place = both[np.arange(len(few)) + len(few) * few.as_it_stands].distinct()
         return points, place[number]
 
     def today(self, model: Model) -> tuple[ModelPoints, Ints]:

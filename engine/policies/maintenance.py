@@ -32,8 +32,8 @@ def _last_benefit(model: Model, benefits: list[tuple[Stream, Legs]], policies: i
             closes = np.minimum(closes, len(np.trim_zeros(stream.sum_schedule, "b")))
             runs = runs & (closes > legs.opens + INSTANT)
         for states, pays in (
-            (model.can_pay(replace(stream, shared=())), runs),
-            (model.can_pay(Stream(stream.shared)), runs & (legs.share != 0)),
+            (model.can_pay(replace(stream, share_states=())), runs),
+            (model.can_pay(Stream(stream.share_states)), runs & (legs.share != 0)),
         ):
             last[states] = np.maximum(last[states], closes * pays)
     return last
@@ -84,5 +84,5 @@ def legs(
             replace(charge, opens=guarantee.begins, closes=certain),
         )
         rest = replace(charge, opens=certain, closes=guarantee.ends)
-        for stream, own in _by_state(model, rest, last * model.leads_to[state, :, None]):
-            yield replace(stream, after=name), own
+        for stream, charged in _by_state(model, rest, last * model.leads_to[state, :, None]):
+            yield replace(stream, after=name), charged

@@ -6,11 +6,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from jointlife.engine.contracts.increases import Increases, revalued
 from jointlife.engine.contracts.legs import (
     BENEFIT,
     EXPENSE,
-    FOR_LIFE,
-    JUST_AFTER,
     PREMIUM,
     Legs,
     loan_left,
@@ -19,9 +18,9 @@ from jointlife.engine.contracts.legs import (
     to_the_end,
 )
 from jointlife.engine.contracts.products import LAPSE, Part, Product, expenses_of, split_move
-from jointlife.engine.contracts.streams import EVERY_STATE, Exits, Stream, while_in
-from jointlife.engine.core.arrays import Bools, Floats, Ints, distinct, groups, shared
-from jointlife.engine.core.schedule import INSTANT, Schedule, next_anniversary, whole_years
+from jointlife.engine.contracts.streams import Exits, Stream, while_in
+from jointlife.engine.core.arrays import Bools, Floats, Ints, distinct, groups, scalar
+from jointlife.engine.core.schedule import FOR_LIFE, INSTANT, JUST_AFTER, Schedule, next_anniversary
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.lives import SingleLife
 from jointlife.engine.policies import maintenance
@@ -55,14 +54,14 @@ class Contracts:
         if horizon is not None:
             self.end = np.where(self.end < FOR_LIFE, self.end, horizon[rows])
         self.anchor = self.column("start_time", 0)
-        self.growth = self.column("indexation", self.product.indexation)
+        self.indexation = self.column("indexation", self.product.indexation)
         self.repays_loan = self.product.loan_rate is not None or first.get("loan_rate") is not None
 
     def column(self, name: str, blank: float) -> Floats:
         return (
             self.book.column(name, blank).take(self.rows)
             if name in self.book
-            else shared(blank * 1.0)
+            else scalar(blank * 1.0)
         )
 
     def column_or(self, name: str, usual: Floats) -> Floats:
@@ -70,7 +69,7 @@ class Contracts:
         return np.where(np.isnan(given), usual, given)
 
     def _exits(self, lapse_rate: float | None, share: float | None) -> Exits | None:
-        """Where the policies have their own rate or share, each one's multiplies a 1 here."""
+        """Where the policies give a rate or a share, each one's multiplies a 1 here."""
         rates = self.product.lapse_rate if lapse_rate is None else (float(lapse_rate > 0),)
         shares = {LAPSE: 0.0} | self.product.surrender
         shares = shares if share is None else dict.fromkeys(shares, 1.0)
@@ -79,13 +78,21 @@ class Contracts:
 
     @cached_property
     def first_increase(self) -> Floats:
-        """Increases fall on the anniversaries of the next one, or else of the start or of issue."""
-        duration, since = self.column("duration", 0), np.maximum(self.anchor, 0)
-        coming = self.column("increase_time", np.nan)
-        first = since + next_anniversary(np.where(np.isnan(coming), self.anchor, coming) - since)
-        # None is due between today and the next, and one due today has not yet been given.
-        waits = (coming > since) & (coming > duration + 1)
-        return np.where(waits | (coming + since + duration == 0), coming, first)
+        """When the benefits first rise, in years from issue.
+
+        They rise once the payments have started: on each anniversary of the row's `next_increase`,
+        or without one, of the start or of issue. In two cases the first is `next_increase` itself.
+        """
+        duration, started = self.column("duration", 0), np.maximum(self.anchor, 0)
+        stated = self.column("increase_time", np.nan)
+        day = np.where(np.isnan(stated), self.anchor, stated)
+        # It is over a year away, and none falls before it.
+        is_put_off = (stated > started) & (stated > duration + 1)
+        # It is today, on a row whose time also begins today, and has not yet been given.
+        is_due_today = (stated == 0) & (started == 0) & (duration == 0)
+        return np.where(
+            is_put_off | is_due_today, stated, started + next_anniversary(day - started)
+        )
 
     @cached_property
     def is_current(self) -> Any:
@@ -93,22 +100,26 @@ class Contracts:
         return (self.column("premium_term", 1) == 0) | (self.column("current_amount", -1) >= 0)
 
     @cached_property
-    def to_issue(self) -> Floats:
-        """The factor that turns a sum as the row states it into the sum before any change."""
+    def base_per_stated(self) -> Floats:
+        """A leg's sum, which is before any increase or schedule, for each 1 that the row states.
+
+        It is the revaluation from today to the start, divided by whatever a sum that is stated as
+        it is today already includes: the increases so far, and this year's scheduled factor.
+        """
         duration = self.column("duration", 0)
-        factor = (1 + self.column("revaluation", 0)) ** np.maximum(self.anchor - duration, 0)
-        if self.growth.any() and self.is_current.any():
-            latest = np.fmin(duration, self.column("increase_time", np.nan) - JUST_AFTER)
-            so_far = np.maximum(whole_years(latest - self.first_increase) + 1, 0)
-            factor = factor / (1 + self.growth) ** (so_far * self.is_current)
-        if factors := self.product.sum_schedule:
-            now = scheduled(factors, duration)
-            factor = factor / np.where(self.is_current & (now > 0), now, 1)
+        factor = revalued(self.column("revaluation", 0), np.maximum(self.anchor - duration, 0))
+        if self.indexation.any() and self.is_current.any():
+            given_until = np.fmin(duration, self.column("increase_time", np.nan) - JUST_AFTER)
+            increases_so_far = Increases(self.indexation, self.first_increase).index(given_until)
+            factor = factor / np.where(self.is_current, increases_so_far, 1)
+        if self.product.sum_schedule:
+            this_year = scheduled(self.product.sum_schedule, duration)
+            factor = factor / np.where(self.is_current & (this_year > 0), this_year, 1)
         return np.asarray(factor)
 
     @cached_property
     def amount(self) -> Floats:
-        return self.column("amount", 0) * self.to_issue
+        return self.column("amount", 0) * self.base_per_stated
 
     def parts(self, part: Part) -> Iterator[Payments]:
         # By what they have in common: the weights of those with no share, and of those with one.
@@ -120,23 +131,23 @@ class Contracts:
                 alike.setdefault(payment.share, []).append((key, 1.0 if column else payment.sum))
         is_benefit = part not in ("premium", "refund")
         for (spell, until, column), by_share in merged.items():
-            sums = self.amount if is_benefit else shared(1.0)
+            sums = self.amount if is_benefit else scalar(1.0)
             if column:
-                sums = self.column(column, 0) * (self.to_issue if is_benefit else 1)
+                sums = self.column(column, 0) * (self.base_per_stated if is_benefit else 1)
             stops = self.column(until, FOR_LIFE) if isinstance(until, str) else until
             stops = np.asarray(FOR_LIFE if stops is None else stops, float)
             stream = Stream(spell=spell, sum_schedule=self.product.sum_schedule * is_benefit)
             weights = tuple(by_share.pop(None, ()))
             if part in ("on_transition", "refund"):
                 moves = tuple((*split_move(move), weight) for move, weight in weights)
-                yield Payments(replace(stream, moves=moves), sums, stops, shared(0.0))
+                yield Payments(replace(stream, moves=moves), sums, stops, scalar(0.0))
             elif not by_share:
-                yield Payments(replace(stream, states=weights), sums, stops, shared(0.0))
+                yield Payments(replace(stream, states=weights), sums, stops, scalar(0.0))
             for name, shares in by_share.items():
                 # The share is blank only for a single life: a dependant is paid the whole amount.
                 share = self.column(str(name), 1.0)
                 yield Payments(
-                    replace(stream, states=weights, shared=tuple(shares)), sums, stops, share
+                    replace(stream, states=weights, share_states=tuple(shares)), sums, stops, share
                 )
                 weights = ()
 
@@ -152,9 +163,9 @@ class Contracts:
             return parts
         one, other = parts
         alike = (one.until == other.until).all() and one.stream.spell == other.stream.spell
-        if not alike or one.stream.shared or other.stream.shared or not one.sums.all():
+        if not alike or one.stream.share_states or other.stream.share_states or not one.sums.all():
             return parts
-        stream = replace(one.stream, shared=other.stream.states)
+        stream = replace(one.stream, share_states=other.stream.states)
         return [Payments(stream, one.sums, one.until, other.sums / one.sums)]
 
     def legs(self, role: int, sums: Floats, opens: Floats, closes: Floats, **terms: Any) -> Legs:
@@ -163,17 +174,19 @@ class Contracts:
         terms = {name: np.asarray(value) for name, value in terms.items()}
         sums = sums * self.column("weight", 1)
         sums, opens, closes = map(np.asarray, (sums, opens, closes))
-        return Legs(self.rows, shared(role), sums, opens, closes, **terms)
+        return Legs(self.rows, scalar(role), sums, opens, closes, **terms)
 
     def _benefit(self, paid: Payments, opens: Floats, closes: Floats, **terms: Any) -> Legs:
         first = self.first_increase
         if paid.stream.schedule.timing == "arrears":
             # A claim, or a policy year's last instalment, is for the time before the increase.
-            dated = self.book.held[self.rows] | ~np.isnan(self.column("increase_time", np.nan))
+            dated = self.book.as_it_stands[self.rows] | ~np.isnan(
+                self.column("increase_time", np.nan)
+            )
             dated = dated | ~np.isnan(self.column("start_time", np.nan))
             first = first + JUST_AFTER * (~dated | bool(paid.stream.moves))
         terms = {"anchor": self.anchor, "share": paid.share} | terms
-        terms |= {"growth": self.growth, "first_increase": first}
+        terms |= {"indexation": self.indexation, "first_increase": first}
         return self.legs(BENEFIT, paid.sums, opens, np.minimum(closes, paid.until), **terms)
 
     def _claims(self, stream: Stream) -> Stream:
@@ -204,24 +217,20 @@ class Contracts:
     @cached_property
     def opening_state(self) -> Ints:
         if "opening_state" not in self.book.frame:
-            return shared(0)
+            return scalar(0)
         # It is blank only where no state that it could be is paid, as the present one is not.
         stated = self.book.frame["opening_state"].is_not_null().to_numpy()
         places = (self.book.place(name, self.model.states) for name in ("opening_state", "state"))
         return np.where(stated, *places)[self.rows]
 
-    def rate_in(self, state: Ints, paid: Payments) -> Floats:
-        own, by_share = map(self.model.state_weights, (paid.stream.states, paid.stream.shared))
-        return own[state] + paid.share * by_share[state]
+    def _rate_in(self, state: Ints, paid: Payments) -> Floats:
+        return paid.sums * self.model.weight_in(state, paid.stream, paid.share)
 
     def _guaranteed(self, paid: Payments) -> Paid:
         """An annuity-certain, at the rate of the state in which the guarantee begins."""
-        known = paid.sums * self.rate_in(self.opening_state, paid) * ~self.guarantee_is_open
-        certain = replace(paid.stream, states=((EVERY_STATE, 1.0),), shared=())
-        yield (
-            certain,
-            self._benefit(paid._replace(sums=known), self.start, self.guarantee_end, share=0.0),
-        )
+        known = self._rate_in(self.opening_state, paid) * ~self.guarantee_is_open
+        legs = self._benefit(paid._replace(sums=known), self.start, self.guarantee_end, share=0.0)
+        yield paid.stream.certain, legs
         yield (
             replace(paid.stream, guaranteed=True),
             self._benefit(
@@ -244,7 +253,7 @@ class Contracts:
                 paid.stream, self._on_loan(paid.stream, legs) if self.repays_loan else legs
             )
         for paid in self.parts("maturity"):
-            due = paid._replace(sums=paid.sums * (paid.until >= self.end), until=shared(FOR_LIFE))
+            due = paid._replace(sums=paid.sums * (paid.until >= self.end), until=scalar(FOR_LIFE))
             yield paid.stream, self._benefit(due, self.end, self.end + 1, anchor=self.end)
         for paid in self.annuities():
             yield (
@@ -254,14 +263,14 @@ class Contracts:
 
     def premiums(self) -> Paid:
         product, paying = self.product, self.column("premium_term", 1)
-        growth = self.column("premium_indexation", product.premium_indexation)
-        issue, in_first = shared(0.0), while_in(self.model.states[0])
+        indexation = self.column("premium_indexation", product.premium_indexation)
+        issue, in_first = scalar(0.0), while_in(self.model.states[0])
         yield in_first, self.legs(PREMIUM, (paying == 1) * 1.0, issue, issue + 1)
         schedule = Schedule("advance", product.premium_frequency or product.frequency)
         if product.timing == "continuous":
             schedule = Schedule("continuous")
         parts = [(p.stream, p.sums, p.until) for p in self.parts("premium")]
-        parts = parts or [(in_first, shared(1.0), paying)]
+        parts = parts or [(in_first, scalar(1.0), paying)]
         survivor = self.column("survivor_premium", np.nan)
         if (given := ~np.isnan(survivor)).any():
             # The column replaces whatever the product charges a survivor.
@@ -272,7 +281,7 @@ class Contracts:
             closes = np.minimum(np.minimum(paying, until), self.end)
             yield (
                 replace(stream, schedule=schedule),
-                self.legs(PREMIUM, sums * (paying > 1), issue, closes, growth=growth),
+                self.legs(PREMIUM, sums * (paying > 1), issue, closes, indexation=indexation),
             )
         for paid in self.parts("refund"):
             stream, closes = self._claims(paid.stream), np.minimum(self.end, paid.until)
@@ -282,7 +291,7 @@ class Contracts:
                 -paid.sums * (paying > 0),
                 issue,
                 closes,
-                growth=growth,
+                indexation=indexation,
                 first_increase=first,
             )
             yield from to_the_end(stream, back)
@@ -295,12 +304,12 @@ class Contracts:
         ends = np.zeros((len(self.model.states), len(self.rows)))
         for paid in self.annuities():
             for state, end in enumerate(ends):
-                pays = paid.sums * self.rate_in(shared(state), paid) != 0
+                pays = self._rate_in(scalar(state), paid) != 0
                 end[:] = np.maximum(end, np.minimum(self.guarantee_end, paid.until) * pays)
         guarantee = maintenance.Guarantee(
             self.start, self.guarantee_end, ends, self.guarantee_is_open, self.opening_state
         )
-        charge = self.legs(EXPENSE, yearly, shared(0.0), self.end, growth=costs.inflation)
+        charge = self.legs(EXPENSE, yearly, scalar(0.0), self.end, indexation=costs.inflation)
         yield from maintenance.legs(self.model, charge, on_lives, guarantee)
 
     def all(self) -> Paid:
@@ -324,7 +333,7 @@ def legs_of(book: Book, model: Model, horizon: Floats | None) -> dict[Stream, Le
     keys += [book.column("loan_rate", -1) > -1] if "loan_rate" in book else []
     # Maintenance stops sooner for a single life, who leaves no survivor.
     keys += [single := ~(book.has("x") & book.has("y")) & (book.lives == 2)]
-    found: dict[Stream, list[Legs]] = {}
+    by_stream: dict[Stream, list[Legs]] = {}
     for rows in groups(distinct(*keys)[1]):
         contracts = Contracts(
             book, rows, SingleLife(model.mortality) if single[rows[0]] else model, horizon
@@ -332,6 +341,6 @@ def legs_of(book: Book, model: Model, horizon: Floats | None) -> dict[Stream, Le
         for stream, legs in contracts.all():
             pays = (legs.closes > legs.opens + INSTANT) & (legs.sums != 0)
             if pays.any():
-                own = legs[np.broadcast_to(pays, len(legs))]
-                found.setdefault(replace(stream, exits=contracts.exits), []).append(own)
-    return {stream: Legs.joined(parts) for stream, parts in found.items()}
+                paying = legs[np.broadcast_to(pays, len(legs))]
+                by_stream.setdefault(replace(stream, exits=contracts.exits), []).append(paying)
+    return {stream: Legs.joined(parts) for stream, parts in by_stream.items()}

@@ -1,18 +1,17 @@
-"""Premiums for a sum of 1: rate tables, and models compared with independence and the bounds."""
+"""Net premiums for new contracts with a sum of 1."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 from jointlife.engine.assumptions.interest import Interest
 from jointlife.engine.assumptions.mortality import SEXES
-from jointlife.engine.contracts.legs import FOR_LIFE
 from jointlife.engine.contracts.products import Product
 from jointlife.engine.core.arrays import Floats
+from jointlife.engine.core.schedule import FOR_LIFE
 from jointlife.engine.models.base import LIVES, Model
-from jointlife.engine.models.joint_survival import FrechetBound, Independent
-from jointlife.engine.policies.book import Book, needs_term, serves
+from jointlife.engine.policies.book import Book, needs_term
 from jointlife.engine.valuation.values import Valuation
 
 
@@ -21,11 +20,11 @@ def quotable(model: Model, products: dict[str, Product]) -> dict[str, Product]:
     return {
         name: product
         for name, product in products.items()
-        if serves(model, product) and not product.columns
+        if model.serves(product) and not product.columns
     }
 
 
-def valuation_of(
+def as_new_policies(
     model: Model,
     products: dict[str, Product],
     interest: Interest,
@@ -47,7 +46,7 @@ def valuation_of(
 
 
 def unit_premiums(
-    models: dict[str, Model],
+    models: Mapping[str, Model],
     products: dict[str, Product],
     interest: Interest,
     contracts: pl.DataFrame,
@@ -60,7 +59,7 @@ def unit_premiums(
     """
     model = next(iter(models.values()))
     term, product = pl.col("term"), pl.col("product").cast(pl.String)
-    closed, offered = model.is_closed(), {n: p for n, p in products.items() if serves(model, p)}
+    closed, offered = model.is_closed(), {n: p for n, p in products.items() if model.serves(p)}
     for_life = [name for name, p in offered.items() if closed and not needs_term(model, p)]
     guarantee = {name: p.guarantee for name, p in offered.items()}
     possible = product.is_in(for_life) | term.is_not_null()
@@ -78,9 +77,9 @@ def unit_premiums(
     contracts = contracts.filter(possible)
     if contracts.is_empty():
         return dict.fromkeys(models, contracts.with_columns(single_premium=0.0, annual_premium=0.0))
-    valuation = valuation_of(model, offered, interest, contracts, issue_year, sexes)
-    values = replace(valuation, models=models).values(list(models), today=False)
-    return {name: _priced(contracts, own.benefits, own.annuity) for name, own in values.items()}
+    valuation = as_new_policies(model, offered, interest, contracts, issue_year, sexes)
+    values = replace(valuation, models=dict(models)).values(list(models), today=False)
+    return {name: _priced(contracts, v.benefits, v.annuity) for name, v in values.items()}
 
 
 def _priced(contracts: pl.DataFrame, single: Floats, annuity: Floats) -> pl.DataFrame:
@@ -95,81 +94,3 @@ def grid(products: Sequence[str], ages: pl.DataFrame, terms: Sequence[int | None
     names = pl.DataFrame({"product": pl.Series(products, dtype=pl.Enum(products))})
     lengths = pl.DataFrame({"term": pl.Series(terms, dtype=pl.Int16)})
     return names.join(ages, how="cross").join(lengths, how="cross")
-
-
-@dataclass(frozen=True, eq=False)
-class Uncertain:
-    """A model, and the same model with its fitted parameters moved."""
-
-    model: Model
-    ends: tuple[Model, ...] = ()  # one parameter, at each end of its 95% interval
-    nudged: tuple[Model, ...] = ()  # several, each raised in turn
-    # For those: a value's moves d give its squared margin, d·spread·d. Without it the parameters
-    # are independent, and each was raised by its own margin.
-    spread: Floats | None = None
-
-    @property
-    def others(self) -> tuple[Model, ...]:
-        return self.ends + self.nudged
-
-    def interval(self, value: Floats, moves: Floats) -> tuple[Floats, Floats]:
-        """The values' 95% intervals, from a row of their moves under each of the other models."""
-        if self.ends:
-            return value + np.fmin.reduce(moves, initial=0), value + np.fmax.reduce(
-                moves, initial=0
-            )
-        spread = np.eye(len(moves)) if self.spread is None else self.spread
-        margin = np.sqrt(
-            (np.nan_to_num(moves) * (spread @ np.nan_to_num(moves))).sum(axis=0).clip(0)
-        )
-        return value - margin, value + margin
-
-
-def compare(
-    models: dict[str, Uncertain],
-    products: dict[str, Product],
-    interest: Interest,
-    contracts: pl.DataFrame,
-    issue_year: int,
-    sexes: Sequence[str] = SEXES,
-) -> pl.DataFrame:
-    """Each couple model's single premium beside independence and the Fréchet bounds."""
-
-    keys = [name for name in ("product", "age_x", "age_y", "term") if name in contracts]
-    mortality = next(iter(models.values())).model.mortality
-    references = {
-        "independent": Independent(mortality),
-        "together": FrechetBound(mortality, upper=True),
-        "apart": FrechetBound(mortality, upper=False),
-    }
-
-    def side_by_side(own: dict[str, Model], frame: pl.DataFrame | None = None) -> pl.DataFrame:
-        """Each model's single premium as a column, beside the frame or the first model's rows."""
-        found = unit_premiums(own, products, interest, contracts, issue_year, sexes)
-        frame = next(iter(found.values())) if frame is None else frame
-        for name, priced in found.items():
-            other = priced.select(*keys, pl.col("single_premium").alias(name))
-            frame = frame.join(other, on=keys, how="left", nulls_equal=True, maintain_order="left")
-        return frame
-
-    frames, value = [], pl.col("single_premium")
-    for name, each in models.items():
-        variants = {f"model{i}": model for i, model in enumerate((each.model, *each.others))}
-        frame = side_by_side(variants)
-        low = high = pl.lit(None, pl.Float64)
-        if each.others:
-            own, *others = frame.select(*variants).to_numpy().T
-            low, high = map(pl.lit, each.interval(own, np.array(others) - own))
-        frames.append(
-            frame.with_columns(model=pl.lit(name), ci_low=low, ci_high=high).drop(*variants)
-        )
-    result = side_by_side(dict(references), pl.concat(frames))
-    result = result.with_columns(
-        lower_bound=pl.min_horizontal("together", "apart"),
-        upper_bound=pl.max_horizontal("together", "apart"),
-    )
-    base = pl.when(pl.col("independent") != 0).then("independent")
-    shares = pl.col("ci_low", "ci_high", "lower_bound", "upper_bound") / base
-    return result.drop("together", "apart").with_columns(
-        shares.name.prefix("relative_"), relative=value / base
-    )

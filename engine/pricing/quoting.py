@@ -15,10 +15,7 @@ from jointlife.engine.core.limits import LONGEST_TERM
 from jointlife.engine.core.schedule import Timing
 from jointlife.engine.core.setting import Assumption
 from jointlife.engine.models.base import COUPLE_STATES
-from jointlife.engine.models.joint_survival import Independent
-from jointlife.engine.models.lives import Lives
-from jointlife.engine.policies.book import needs_term
-from jointlife.engine.pricing import premiums as rates
+from jointlife.engine.pricing import comparison, premiums
 from pydantic import Field, model_validator
 
 Ages = Sequence[float | date]
@@ -28,7 +25,7 @@ _MONEY = ("single_premium", "annual_premium", "ci_low", "ci_high", "lower_bound"
 
 
 class Terms(Assumption):
-    """What is quoted. A term that is not given is the product's own."""
+    """What is quoted. A term that is not given is the product's."""
 
     product: tuple[str, ...] = ()
     amount: Money = 1000.0
@@ -90,8 +87,8 @@ def _products(basis: ValuationBasis, terms: Terms, lives: int) -> dict[str, Prod
 def _ages(basis: ValuationBasis, life: str, sex: str, given: Ages) -> pl.DataFrame:
     """Ages from birth dates are taken as a policy's are, by the basis."""
     exact, rows = basis.settings.basis.age == "exact", []
-    own = SEXES.index(sex)
-    first, last = basis.mortality.first_issue_age(own), basis.mortality.age_range(own)[1]
+    number = SEXES.index(sex)
+    first, last = basis.mortality.first_issue_age(number), basis.mortality.age_range(number)[1]
     for value in given:
         if isinstance(value, date):
             lived = years_between(pl.lit(value), pl.lit(basis.today))
@@ -117,14 +114,16 @@ def _gross(
     """Gross premiums and what the price buys. Both are linear in the amount, beside fixed costs."""
     sexes, model = (terms.sex_x, terms.sex_y), basis.models[name, 2]
     one, two = (
-        rates.valuation_of(model, products, basis.interest, rows, basis.today.year, sexes, amount)
+        premiums.as_new_policies(
+            model, products, basis.interest, rows, basis.today.year, sexes, amount
+        )
         for amount in (1.0, 2.0)
     )
-    values = [own.values([""], today=False)[""] for own in (one, two)]
+    values = [sold.values([""], today=False)[""] for sold in (one, two)]
     costs = [
-        (value.benefits + value.maintenance + own.book.acquisition)
-        / (1 - own.book.expense("collection"))
-        for own, value in zip((one, two), values, strict=True)
+        (value.benefits + value.maintenance + sold.book.acquisition)
+        / (1 - sold.book.expense("collection"))
+        for sold, value in zip((one, two), values, strict=True)
     ]
     per_unit, fixed = costs[1] - costs[0], 2 * costs[0] - costs[1]
     single = fixed + per_unit * terms.amount
@@ -143,38 +142,27 @@ def quote(basis: ValuationBasis, ages_x: Ages, ages_y: Ages, terms: Terms) -> pl
     lives, sexes = 1 + bool(ages_y), (terms.sex_x, terms.sex_y)
     if lives == 1 and terms.spouse_share:
         raise ModelError("a spouse's share needs the spouse's age or birth date")
-    products, plain = _products(basis, terms, lives), Independent(basis.mortality)
-    names = [name for (name, _), model in basis.models.items() if model.states == COUPLE_STATES]
+    products, names = _products(basis, terms, lives), list(basis.couple_models)
     if lives == 1:  # one life has the same value under them all
-        names = [n for n in names if isinstance(basis.models[n, 2], Lives)][:1]
+        names = [name for name in names if basis.models[name, 2].tracks_lives][:1]
     if not (names and products):
         raise ModelError(
             "no model and product of this project suit that quote; add one to [models]"
         )
     ages = _ages(basis, "x", terms.sex_x, ages_x)
     ages = ages.join(_ages(basis, "y", terms.sex_y, ages_y), how="cross") if ages_y else ages
-    limited = pl.col("product").is_in(
-        [name for name, p in products.items() if needs_term(plain, p)]
-    )
-    own = terms.model_dump(
+    given = terms.model_dump(
         include={"deferral", "frequency", "timing", "guarantee", "indexation", "spouse_share"},
         exclude_none=True,
     )
-    contracts = rates.grid(list(products), ages, [terms.term]).with_columns(
-        term=pl.col("term").fill_null(
-            pl.when(limited).then(pl.lit(basis.settings.comparison.term, pl.Int16))
-        ),
-        **{name: pl.lit(value) for name, value in own.items()},
-    )
+    contracts = comparison.with_usual_term(basis, premiums.grid(list(products), ages, [terms.term]))
+    contracts = contracts.with_columns(**{name: pl.lit(value) for name, value in given.items()})
     if terms.deferral:  # an annuity is paid for before it begins
         is_annuity = pl.col("product").is_in(
             [name for name, p in products.items() if "both" in p.annuity]
         )
         contracts = contracts.with_columns(premium_term=pl.when(is_annuity).then(terms.deferral))
-    models = {name: basis.uncertain(name) for name in names}
-    table = rates.compare(models, products, basis.interest, contracts, basis.today.year, sexes)
-    allowed = [f"{product} {name}" for name in names for product in basis.products_of(name, lives)]
-    table = table.filter(pl.format("{} {}", "product", "model").is_in(allowed))
+    table = comparison.compare(basis, names, products, contracts, sexes)
     if table.is_empty():
         raise ModelError("no model of this project can value that; add one to [models]")
     parts = table.partition_by("model", as_dict=True, maintain_order=True).items()

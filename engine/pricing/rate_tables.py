@@ -5,11 +5,8 @@ from typing import NamedTuple
 
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.models.base import COUPLE_STATES
 from jointlife.engine.models.joint_survival import Independent
-from jointlife.engine.models.lives import Lives
-from jointlife.engine.policies.book import needs_term
-from jointlife.engine.pricing import premiums as rates
+from jointlife.engine.pricing import comparison, premiums
 
 # Pairs of ages in a part of the table: few enough for its arrays to stay in the processor's cache.
 _PAIRS = 1500
@@ -29,9 +26,9 @@ def parts(basis: ValuationBasis) -> Iterator[Part]:
     wanted = basis.settings.is_listed if options.products is None else options.products.__contains__
     alike: dict[tuple[str | None, int, tuple[str, ...]], list[tuple[str, int]]] = {}
     for (name, lives), model in basis.models.items():
-        names = tuple(filter(wanted, rates.quotable(model, basis.products_of(name, lives))))
+        names = tuple(filter(wanted, premiums.quotable(model, basis.products_of(name, lives))))
         if lives <= 2 and names and set(range(lives)) <= set(sexes):
-            key = (None if isinstance(model, Lives) else name, lives, names)
+            key = (None if model.tracks_lives else name, lives, names)
             alike.setdefault(key, []).append((name, lives))
     oldest = min(options.ages[1], max(basis.mortality.age_range(sex)[1] for sex in sexes))
     span = pl.int_range(options.ages[0], oldest + 1, dtype=pl.Int16, eager=True)
@@ -41,37 +38,27 @@ def parts(basis: ValuationBasis) -> Iterator[Part]:
             # The younger life decides how long a projection is.
             ages = ages.join(span.to_frame("age_y"), how="cross")
             ages = ages.sort(pl.min_horizontal(pl.all()), maintain_order=True)
-        yield from (Part(models, names, own) for own in ages.iter_slices(_PAIRS))
+        yield from (Part(models, names, some) for some in ages.iter_slices(_PAIRS))
 
 
 def rate_table(basis: ValuationBasis, part: Part) -> pl.DataFrame:
     models = {name: basis.models[name, lives] for name, lives in part.models}
     products = {name: basis.products[name] for name in part.products}
     terms = [*dict.fromkeys(basis.settings.rates.terms), None]
-    contracts = rates.grid(part.products, part.ages, terms)
-    tables = rates.unit_premiums(models, products, basis.interest, contracts, basis.today.year)
+    contracts = premiums.grid(part.products, part.ages, terms)
+    tables = premiums.unit_premiums(models, products, basis.interest, contracts, basis.today.year)
     names = pl.Enum(sorted({name for name, _ in basis.models}))
     return pl.concat(
-        own.with_columns(model=pl.lit(name, names)) for name, own in tables.items()
+        table.with_columns(model=pl.lit(name, names)) for name, table in tables.items()
     ).with_columns(pl.col("product").cast(pl.Enum(list(basis.products))))
 
 
 def compare(basis: ValuationBasis, ages: Sequence[tuple[int, int]]) -> pl.DataFrame:
-    """Products run for life where they can, and otherwise for `comparison.term`."""
-    plain = Independent(basis.mortality)
-    offered = rates.quotable(plain, basis.products)
-    models = {
-        name: basis.uncertain(name)
-        for (name, _), model in basis.models.items()
-        if model.states == COUPLE_STATES
-    }
-    if not (models and ages and len(basis.mortality.sexes) == 2):
+    """The listed products at these pairs of ages, under every couple model."""
+    if not (basis.couple_models and ages and len(basis.mortality.sexes) == 2):
         return pl.DataFrame()
-    names = list(filter(basis.settings.is_listed, offered))
+    offered = premiums.quotable(Independent(basis.mortality), basis.products)
     pairs = pl.DataFrame(ages, {"age_x": pl.Int16, "age_y": pl.Int16}, orient="row")
-    limited = pl.col("product").is_in([n for n in names if needs_term(plain, offered[n])])
-    usual = pl.lit(basis.settings.comparison.term, pl.Int16)
-    contracts = rates.grid(names, pairs, [None]).with_columns(term=pl.when(limited).then(usual))
-    table = rates.compare(models, offered, basis.interest, contracts, basis.today.year)
-    allowed = [f"{product} {name}" for name in models for product in basis.products_of(name, 2)]
-    return table.filter(pl.format("{} {}", "product", "model").is_in(allowed))
+    contracts = premiums.grid(list(filter(basis.settings.is_listed, offered)), pairs, [None])
+    contracts = comparison.with_usual_term(basis, contracts)
+    return comparison.compare(basis, list(basis.couple_models), offered, contracts)

@@ -1,11 +1,15 @@
 """What closing the life table at its last age costs, against extrapolating it to 120."""
 
+from contextlib import suppress
+
 import numpy as np
 import polars as pl
 from jointlife.engine.assumptions.mortality import OLDEST_EXTRAPOLATED
 from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.basis.stresses import extrapolate
 from jointlife.engine.core.arrays import Floats, Ints
 from jointlife.engine.core.errors import ModelError
+from jointlife.engine.valuation.revaluation import revalue
 from jointlife.engine.valuation.values import Premiums, Reserves, Valuation
 
 LIMIT = 0.001  # of the value of the book's benefits
@@ -19,7 +23,7 @@ def _sample(valuation: Valuation) -> tuple[Ints, Floats]:
     book, (points, place) = valuation.book, valuation.today
     left = valuation.model.mortality.last_age(points.curve.ravel()) - points.age.ravel()
     left = left.reshape(points.age.shape).min(axis=1)[place]
-    cover = book.column_or("end_time", book.column("term", np.inf)) - book.duration
+    cover = book.term - book.duration
     rows = np.flatnonzero(cover > left)
     rows = rows[np.argsort(left[rows], kind="stable")]
     # Taken at even steps through the ages, each for an equal share of the others' amounts.
@@ -37,23 +41,21 @@ def cost(
 ) -> pl.DataFrame:
     """By model: the benefits' value, the move in the reserve on the longer table at the same
     premiums, and a policy that loses most of its value, if there is one."""
-    rows = {name: [name, float(own.benefits.sum()), 0.0, None] for name, own in reserves.items()}
+    rows = {name: [name, float(r.benefits.sum()), 0.0, None] for name, r in reserves.items()}
     names = [name for name in reserves if basis.uses_life_table(name)]
     if names and basis.last_age < OLDEST_EXTRAPOLATED and not basis.settings.basis.extrapolate:
         chosen, weight = _sample(valuation)
-        book = valuation.book[chosen]
-        try:
-            models = {name: basis.extrapolated.models[name, book.lives] for name in names}
-            priced = {n: Premiums(*(p[chosen] for p in valuation.premiums[n])) for n in names}
-            longer = (
-                Valuation(book, models, basis.interest).reserves(priced=priced) if len(book) else {}
-            )
-        except ModelError:
-            longer = {}  # a table that cannot be extrapolated leaves nothing to compare with
-        for name, own in longer.items():
-            lost = np.flatnonzero(reserves[name].benefits[chosen] < own.benefits / 2)
+        book, longer = valuation.book[chosen], {}
+        premiums = {n: Premiums(*(p[chosen] for p in valuation.premiums[n])) for n in names}
+        # A table that cannot be extrapolated leaves nothing to compare with.
+        with suppress(ModelError):
+            if len(book):
+                longer = next(revalue(book, [extrapolate(basis)], names, premiums)).reserves
+        for name, extrapolated in longer.items():
+            closed = reserves[name]
+            lost = np.flatnonzero(closed.benefits[chosen] < extrapolated.benefits / 2)
             worst = book.frame["policy_id"][int(lost[0])] if len(lost) else None
-            rows[name][2:] = float(weight @ (own.net - reserves[name].net[chosen])), worst
+            rows[name][2:] = float(weight @ (extrapolated.net - closed.net[chosen])), worst
     return pl.DataFrame(list(rows.values()), _COST, orient="row")
 
 

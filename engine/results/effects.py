@@ -1,7 +1,7 @@
 """A model's reserve less that of independent lives, in two parts, with intervals from its fit.
 
-    level       = independent lives with the model's own survival curves - those on the basis
-    dependence  = the model - independent lives with its own survival curves
+    level       = independent lives with the model's survival curves - those on the basis
+    dependence  = the model - independent lives with the model's survival curves
 
 Both of the model's values take the model's premiums, so a survivor's dependence is zero.
 """
@@ -12,11 +12,12 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.basis.stresses import variants
 from jointlife.engine.core.arrays import Floats, Ints, total_by
 from jointlife.engine.core.errors import ModelError
-from jointlife.engine.models.base import Model
-from jointlife.engine.models.joint_survival import Independent
-from jointlife.engine.valuation.values import Reserves, Valuation, is_dependent_couple
+from jointlife.engine.settings.models import IndependentModel
+from jointlife.engine.valuation.revaluation import revalue
+from jointlife.engine.valuation.values import Reserves, Valuation
 
 EFFECTS = ("level", "dependence", "total")
 # Each uncertain parameter needs a valuation, so a sample of a large batch stands for it.
@@ -45,48 +46,40 @@ class Effects:
     def _on_basis(self) -> Floats:
         """The reserves of independent lives, whether or not they are among the models."""
         for name, model in self.valuation.models.items():
-            if isinstance(model, Independent):
+            if model.is_independent:
                 return self.reserves[name].net
-        plain: dict[str, Model] = {"independent": Independent(self.basis.mortality)}
-        return (
-            Valuation(self.valuation.book, plain, self.basis.interest).reserves()["independent"].net
-        )
+        plain = self.basis.changed(models={"": IndependentModel()})
+        return next(revalue(self.valuation.book, [plain], [""])).reserves[""].net
 
     def of(self, name: str) -> dict[str, Floats]:
-        own = self.reserves[name]
-        if not is_dependent_couple(self.valuation.models[name]):
-            return dict.fromkeys(
-                ("level_effect", "dependence_effect"), np.zeros(self.line.max() + 1)
-            )
+        reserves, level = self.reserves[name], np.zeros(len(self.line))
+        if self.valuation.models[name].is_dependent_couple:
+            level = reserves.if_independent - self._on_basis
         return {
-            "level_effect": total_by(self.line, own.if_independent - self._on_basis),
-            "dependence_effect": total_by(self.line, own.net - own.if_independent),
+            "level_effect": total_by(self.line, level),
+            "dependence_effect": total_by(self.line, reserves.net - reserves.if_independent),
         }
 
     def moves(self, name: str) -> pl.DataFrame:
-        """By line: how each of the model's `Uncertain.others` moves the effects."""
+        """By line: how each variant of the model's `Uncertainty` moves the effects."""
         model, book = self.valuation.models[name], self.valuation.book
-        if not is_dependent_couple(model) or not (others := self.basis.uncertain(name).others):
+        if not model.is_dependent_couple or not (bases := variants(self.basis, name)):
             return pl.DataFrame()
         ages = book.column("age_x", 0) + book.duration
         rows, weight = _sample(self.line, ages, np.abs(self.reserves[name].benefits))
-        models = {str(number): own for number, own in enumerate((model, *others))}
         try:
-            base, *moved = (
-                Valuation(book[rows], models, self.basis.interest)
-                .reserves(own_margins=True)
-                .values()
-            )
+            revalued = revalue(book[rows], [self.basis, *bases], [name], with_marginals=True)
+            base, *moved = (each.reserves[name] for each in revalued)
         except ModelError:
             return pl.DataFrame()  # an end of the interval rules out one of the policies
         lines, frames = int(self.line.max()) + 1, []
-        for number, own in enumerate(moved):
+        for number, variant in enumerate(moved):
             level, total = (
                 total_by(self.line[rows], weight * move, lines)
-                for move in (own.if_independent - base.if_independent, own.net - base.net)
+                for move in (variant.if_independent - base.if_independent, variant.net - base.net)
             )
             columns = {"level": level, "dependence": total - level, "total": total}
-            frames.append(pl.DataFrame(columns).with_row_index("line").with_columns(other=number))
+            frames.append(pl.DataFrame(columns).with_row_index("line").with_columns(variant=number))
         return pl.concat(frames)
 
 
@@ -99,13 +92,15 @@ def with_intervals(
     if moves.height:
         keys = ["model", *groups]
         numbered = table.select(keys).with_row_index("(row)").join(moves, on=keys, nulls_equal=True)
-        for (name,), own in numbered.group_by("model"):
-            uncertain, rows = basis.uncertain(str(name)), (table["model"] == name).to_numpy()
+        for (name,), its_moves in numbered.group_by("model"):
+            uncertainty, rows = basis.uncertainty(str(name)), (table["model"] == name).to_numpy()
             for number, effect in enumerate(EFFECTS):
-                each = np.zeros((len(uncertain.others), table.height))
-                np.add.at(each, (own["other"], own["(row)"]), own[effect].to_numpy())
+                each = np.zeros((len(uncertainty.variants), table.height))
+                np.add.at(
+                    each, (its_moves["variant"], its_moves["(row)"]), its_moves[effect].to_numpy()
+                )
                 value = table[f"{effect}_effect"].to_numpy()
-                ends[number][:, rows] = uncertain.interval(value[rows], each[:, rows])
+                ends[number][:, rows] = uncertainty.interval(value[rows], each[:, rows])
     return table.with_columns(
         pl.Series(f"{effect}_{side}", end, nan_to_null=True)
         for effect, pair in zip(EFFECTS, ends, strict=True)

@@ -2,17 +2,13 @@
 
 import json
 from collections.abc import Iterable
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import polars as pl
 from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.models.base import COUPLE_STATES
-from jointlife.engine.models.bereavement import BY_SEX
-from jointlife.engine.models.decrement import Decrements
-from jointlife.engine.models.multistate import Multistate
+from jointlife.engine.basis.dependence import family_tree, parameters_of
 from jointlife.engine.results import tables
 from jointlife.engine.settings import models as kinds
 
@@ -24,14 +20,8 @@ def _by_model(named: Iterable[tuple[str, pl.DataFrame]]) -> pl.DataFrame:
 
 def _parameters(basis: ValuationBasis, settings: kinds.ModelSettings) -> dict[str, Any]:
     given = settings.model_dump(mode="json", exclude={"kind"}, exclude_defaults=True)
-    if isinstance(settings, kinds.CopulaModel):
-        return given | asdict(basis.copula(settings))
-    if isinstance(settings, kinds.MarkovModel):
-        return given | asdict(basis.alphas(settings)) | {"start_age": settings.start_age}
-    if isinstance(settings, kinds.BereavementModel):
-        own = asdict(basis.bereavement(settings))
-        pairs = {name: dict(zip(SEXES, own[name], strict=True)) for name in BY_SEX}
-        return given | own | pairs | {"start_age": settings.start_age}
+    if parameters := parameters_of(settings, basis.tables):
+        return given | kinds.as_keys(parameters) | settings.model_dump(include={"start_age"})
     return given
 
 
@@ -53,9 +43,9 @@ def models(basis: ValuationBasis) -> pl.DataFrame:
 
 def trees(basis: ValuationBasis) -> pl.DataFrame:
     return _by_model(
-        (name, basis.tree(settings))
+        (name, family_tree(settings, basis.tables))
         for name, settings in basis.settings.all_models.items()
-        if isinstance(settings, kinds.HierarchicalModel)
+        if settings.kind == "hierarchical"
     )
 
 
@@ -72,10 +62,8 @@ def joint_life_tables(basis: ValuationBasis) -> pl.DataFrame:
     settings = basis.settings.all_models
     return _by_model(
         (name, tables.joint_life_table(model, getattr(settings[name], "start_age", 0)))
-        for (name, _), model in basis.models.items()
-        if model.states == COUPLE_STATES
-        and not isinstance(model, Multistate)
-        and len(basis.mortality.sexes) == 2
+        for name, model in basis.couple_models.items()
+        if model.tracks_lives and len(basis.mortality.sexes) == 2
     )
 
 
@@ -83,8 +71,7 @@ def decrement_tables(basis: ValuationBasis) -> pl.DataFrame:
     return _by_model(
         (name, table.frame().with_columns(sex=pl.lit(SEXES[sex])))
         for (name, _), model in basis.models.items()
-        if isinstance(model, Decrements)
-        for sex, table in sorted(model.tables.items())
+        for sex, table in sorted(model.decrement_tables.items())
     )
 
 
@@ -93,5 +80,5 @@ def transition_probabilities(basis: ValuationBasis) -> pl.DataFrame:
     return _by_model(
         (name, tables.transition_probabilities(model, oldest))
         for (name, lives), model in basis.models.items()
-        if isinstance(model, Multistate) and lives == 1
+        if model.has_generator and lives == 1
     )

@@ -7,16 +7,15 @@ from datetime import date
 import numpy as np
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.contracts.legs import BENEFIT, EXPENSE
+from jointlife.engine.contracts.legs import EXPENSE
 from jointlife.engine.contracts.streams import EVERY_STATE, Stream, while_in
 from jointlife.engine.core.arrays import Floats
 from jointlife.engine.core.schedule import Dates, part_year, whole_years
 from jointlife.engine.models.base import LIVES, Model
-from jointlife.engine.models.lives import Lives
 from jointlife.engine.models.model_points import Block
-from jointlife.engine.results.portfolio import valuations
 from jointlife.engine.valuation.blocks import payment_blocks
 from jointlife.engine.valuation.projection import probabilities
+from jointlife.engine.valuation.revaluation import valuations
 from jointlife.engine.valuation.values import Valuation
 
 # An event is a column of probabilities, `p_...`, and one of the amounts paid on it, `amount_...`.
@@ -24,46 +23,29 @@ _DIGITS = 7  # of a time, to tell payments on one date
 
 
 def _events(model: Model, stream: Stream) -> Iterator[tuple[str, Stream, float, float]]:
-    """The stream as payments of 1 on single events, each with a name, weight and shared weight."""
-    timing, plain = stream.schedule.timing, replace(stream, states=(), moves=(), shared=())
+    """Payments of 1 on single events, each with a name, a weight and a weight by share."""
+    timing, plain = stream.schedule.timing, replace(stream, states=(), moves=(), share_states=())
     notes = ["guaranteed"] * stream.guaranteed + ["continuously"] * (timing == "continuous")
     if stream.spell != (0, np.inf):
         notes.append(f"from_{stream.spell[0]:g}_to_{stream.spell[1]:g}_years")
     if stream.exits:
         notes.append("in_force" if timing == "advance" else "was_in_force")
     for source, target, weight in stream.moves:
-        yield (
-            "_".join([source, "to", target, *notes]),
-            replace(plain, moves=((source, target, 1.0),)),
-            weight,
-            0,
-        )
+        name = "_".join([source, "to", target, *notes])
+        yield name, replace(plain, moves=((source, target, 1.0),)), weight, 0
     if stream.states and stream.states[0][0] == EVERY_STATE:
-        yield (
-            "_".join(["certain", *notes]),
-            replace(plain, states=((EVERY_STATE, 1.0),)),
-            stream.states[0][1],
-            0,
-        )
+        yield "_".join(["certain", *notes]), stream.certain, stream.states[0][1], 0
         return
-    weights = zip(
-        model.states,
-        model.state_weights(stream.states),
-        model.state_weights(stream.shared),
-        strict=True,
-    )
-    for state, own, by_share in weights:
-        if own or by_share:
-            yield "_".join([state, *notes]), replace(plain, states=((state, 1.0),)), own, by_share
+    weights = map(model.state_weights, (stream.states, stream.share_states))
+    for state, fixed, by_share in zip(model.states, *weights, strict=True):
+        if fixed or by_share:
+            yield "_".join([state, *notes]), replace(plain, states=((state, 1.0),)), fixed, by_share
 
 
 def _payments(valuation: Valuation, name: str) -> pl.DataFrame:
     """A row for each date and event: the amount, less any premium, and its probability."""
-    model, book, premium = (
-        valuation.models[name],
-        valuation.book,
-        valuation.premiums[name].net_charged,
-    )
+    model, book = valuation.models[name], valuation.book
+    premium = valuation.premiums[name].net_charged
     kinds = {
         "time": pl.Float64,
         "event": pl.String,
@@ -75,15 +57,11 @@ def _payments(valuation: Valuation, name: str) -> pl.DataFrame:
     for stream, legs in valuation.legs_at(today=True).items():
         legs = legs.in_full()
         legs = legs[legs.role != EXPENSE]
-        sums = (
-            legs.sums
-            * np.where(legs.role == BENEFIT, 1, -premium[legs.policy])
-            / book.weight[legs.policy]
-        )
-        for event, unit, own, by_share in _events(model, stream) if len(legs) else ():
-            paid = replace(legs, sums=sums * (own + by_share * legs.share))
+        sums = legs.net_sums(premium) / book.weight[legs.policy]
+        for event, unit, fixed, by_share in _events(model, stream) if len(legs) else ():
+            paid = replace(legs, sums=sums * (fixed + by_share * legs.share))
             for payments in payment_blocks(
-                model, unit, valuation.today[0], paid, valuation.interest, apart=True
+                model, unit, valuation.today[0], paid, valuation.interest, case_per_leg=True
             ):
                 case, day = np.nonzero(payments.when_due(np.ones(payments.block.shape)))
                 timing, terms = payments.timing[case], payments.terms
@@ -109,8 +87,7 @@ def _lives(valuation: Valuation, model: Model, times: Floats) -> dict[str, Float
     """Each living life's age and the basis's q for it, and the states' probabilities."""
     (points, place), book, columns = valuation.today, valuation.book, {}
     first = points[place[:1]]
-    living = model.living(first)[0] if isinstance(model, Lives) else np.ones(model.lives, np.bool_)
-    for life in np.flatnonzero(living):
+    for life in np.flatnonzero(model.living(first)[0]):
         ages = first.age[0, life] + times
         curve, multiplier = (
             np.full(len(times), value[0, life]) for value in (first.curve, first.multiplier)
@@ -131,10 +108,10 @@ def _lives(valuation: Valuation, model: Model, times: Floats) -> dict[str, Float
 
 
 def _calendar(today: date, policy: dict[str, object]) -> pl.Expr:
-    """Each time's date: on the policy's own day of the month where it is a whole month from one."""
+    """Each time's date: on the policy's day of the month where it is a whole month from one."""
     time, duration = pl.col("time"), policy["duration"]
     assert isinstance(duration, float)
-    found = []
+    on_its_day = []
     for day, since in (
         ("start_date", "start_time"),
         ("issue_date", None),
@@ -145,13 +122,13 @@ def _calendar(today: date, policy: dict[str, object]) -> pl.Expr:
             on_day = pl.lit(policy[day]).dt.offset_by(
                 pl.format("{}mo", months.round().cast(pl.Int64))
             )
-            found.append(pl.when((months - months.round()).abs() < 1e-5).then(on_day))
+            on_its_day.append(pl.when((months - months.round()).abs() < 1e-5).then(on_day))
     months = (time * 12 + 1e-6).floor()
     before, after = (
         pl.lit(today).dt.offset_by(pl.format("{}mo", (months + n).cast(pl.Int64))) for n in (0, 1)
     )
     days = ((after - before).dt.total_days() * (time * 12 - months)).round()
-    return pl.coalesce(*found, before + pl.duration(days=days))
+    return pl.coalesce(*on_its_day, before + pl.duration(days=days))
 
 
 def _working(basis: ValuationBasis, valuation: Valuation, name: str) -> pl.DataFrame:
@@ -169,12 +146,14 @@ def _working(basis: ValuationBasis, valuation: Valuation, name: str) -> pl.DataF
     rows = nothing if last is None else rows.filter(pl.col("time") <= last)
     times = rows["time"].to_numpy()
     rows = rows.with_columns(**_lives(valuation, valuation.models[name], times))
-    for (event,), own in payments.partition_by("event", as_dict=True, maintain_order=True).items():
+    for (event,), of_event in payments.partition_by(
+        "event", as_dict=True, maintain_order=True
+    ).items():
         columns = {"amount": f"amount_{event}"} | (
             {} if f"p_{event}" in rows else {"p": f"p_{event}"}
         )
         rows = rows.join(
-            own.select("key", **{new: old for old, new in columns.items()}),
+            of_event.select("key", **{new: old for old, new in columns.items()}),
             on="key",
             how="left",
             maintain_order="left",
@@ -198,10 +177,8 @@ def explain(basis: ValuationBasis, policy: pl.DataFrame) -> pl.DataFrame:
         frames += [_working(basis, valuation, name) for name in valuation.reserves()]
     if not frames:
         return pl.DataFrame()
-    first, last = (
-        ["model", "date", "time"],
-        ["amount", "expected", "spot_rate", "discount_factor", "present_value"],
-    )
+    first = ["model", "date", "time"]
+    last = ["amount", "expected", "spot_rate", "discount_factor", "present_value"]
     working = pl.concat(frames, how="diagonal")
     kinds = ("age_", "q_", "p_", "amount_")
     between = [name for kind in kinds for name in working.columns if name.startswith(kind)]

@@ -1,4 +1,4 @@
-"""The whole book's reserve and cash flows under each couple model, by the user's own columns."""
+"""The whole book's reserve and cash flows under each couple model, by the user's columns."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.basis.stresses import BASIS_POINT, shift_interest
 from jointlife.engine.core.arrays import distinct
 from jointlife.engine.results.effects import Effects
 from jointlife.engine.valuation import cash_flows
@@ -20,7 +21,7 @@ def counted_under(basis: ValuationBasis, product: str, lives: int, name: str) ->
     A headline model that cannot value the policy takes it from the first model that can.
     """
     serving = [n for n, model in basis.serving(product, lives).items() if model.has_reserves]
-    return [own for own in basis.headline_models if name == (own if own in serving else serving[0])]
+    return [h for h in basis.headline_models if name == (h if h in serving else serving[0])]
 
 
 class Lines:
@@ -31,7 +32,9 @@ class Lines:
         self.groups = results.group_columns
         sample, self.line = distinct(*(self.book.codes(name) for name in ("product", *self.groups)))
         self.keys = self.book.frame.select(pl.col("product").cast(pl.String), *self.groups)[sample]
-        self.cash = valuation.cash_flows(self.line, 12 if results.cashflow_step == "month" else 1)
+        periods_per_year = 12 if results.cashflow_step == "month" else 1
+        lower_interest = shift_interest(basis, -BASIS_POINT).interest
+        self.cash = valuation.cash_flows(self.line, periods_per_year, lower_interest)
 
     @cached_property
     def _policies(self) -> pl.DataFrame:
@@ -51,7 +54,7 @@ class Lines:
         totals, first = self.cash.totals[name], self.book.frame.row(0, named=True)
         flows = cash_flows.as_frame(totals)
         flows = flows.drop("line").hstack(self.keys[flows["line"]])
-        year = (pl.col("period") // self.cash.periods_a_year).alias("year")
+        year = (pl.col("period") // self.cash.periods_per_year).alias("year")
         by_year = flows.group_by("product", year, maintain_order=True).agg(pl.col(_FLOWS).sum())
         yield "cashflows", by_year.with_columns(model=pl.lit(name))
         lines = self.keys.drop("product").hstack(self._policies) if self.groups else self._policies
@@ -71,8 +74,8 @@ class Lines:
         parts = effects.of(name)
         for headline in counted_under(self.basis, first["product"], first["lives"], name):
             # A policy that a model cannot value is the same under all, so it has no effect.
-            own = {column: values * (headline == name) for column, values in parts.items()}
-            yield "liability", lines.with_columns(model=pl.lit(headline), **own)
+            counted = {column: values * (headline == name) for column, values in parts.items()}
+            yield "liability", lines.with_columns(model=pl.lit(headline), **counted)
             yield "liability_cashflows", by_period.with_columns(model=pl.lit(headline))
 
 

@@ -1,8 +1,8 @@
-"""Adds up what the batches of a book each found."""
+"""Adds up what the batches of a book each gave."""
 
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.models.lives import Lives
+from jointlife.engine.policies.book import Book
 from jointlife.engine.results.effects import with_intervals
 from jointlife.engine.results.liability import with_duration
 
@@ -18,6 +18,12 @@ def summed(frames: list[pl.DataFrame], *keys: str) -> pl.DataFrame:
     return rows.group_by(keys).agg(pl.when(values.count() > 0).then(values.sum())).sort(keys)
 
 
+def by_product(book: Book, model: str, values: pl.DataFrame) -> pl.DataFrame:
+    """One model's values by policy, added up and counted."""
+    sums = summed([values.with_columns(book.policies["product"], policies=1)], "product")
+    return sums.with_columns(pl.col("product").cast(pl.String), model=pl.lit(model))
+
+
 class Sums:
     def __init__(self, basis: ValuationBasis) -> None:
         self.basis = basis
@@ -27,7 +33,7 @@ class Sums:
             "cashflows": ("model", "product", "year"),
             "liability": ("model", *groups),
             "liability_cashflows": ("model", *groups, "period"),
-            "effect_moves": ("model", *groups, "other"),
+            "effect_moves": ("model", *groups, "variant"),
         }
         self._frames: dict[str, list[pl.DataFrame]] = {
             name: [] for name in (*self._keys, "closing")
@@ -51,8 +57,8 @@ class Sums:
         table = with_intervals(
             self.basis, summed(rows, "model", *groups), self.total("effect_moves"), groups
         )
-        # A multi-state couple has no margins to take apart.
-        unsplit = [n for (n, _), model in self.basis.models.items() if not isinstance(model, Lives)]
+        # A multi-state couple has no marginals to split its effect by.
+        unsplit = [n for (n, _), model in self.basis.models.items() if not model.tracks_lives]
         table = table.with_columns(pl.when(~pl.col("model").is_in(unsplit)).then(_EFFECTS))
         if name == "liability":
             return with_duration(table)

@@ -5,9 +5,7 @@ import polars as pl
 from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.core.arrays import Floats
 from jointlife.engine.models.base import Model
-from jointlife.engine.models.joint_survival import JointSurvival
 from jointlife.engine.models.model_points import ModelPoints
-from jointlife.engine.models.survivor import TableSurvivor
 
 RADIX = 100_000
 
@@ -27,14 +25,13 @@ def _from_one_age(model: Model, start: int, ends: list[int]) -> Floats:
 def joint_life_table(model: Model, start_age: int) -> pl.DataFrame:
     """l(x,y) = 100,000·S(x,y) for a man and a woman, and its double difference d(x,y).
 
-    A model with margins of its own starts both lives at `start_age`.
+    A model with margins other than the basis's starts both lives at `start_age`.
     """
-    if isinstance(model, TableSurvivor):
-        return joint_life_table(model.joint, start_age)
+    model = model.underlying
     firsts, ends = (
         list(ages) for ages in zip(*map(model.mortality.age_range, (0, 1)), strict=True)
     )
-    if isinstance(model, JointSurvival):
+    if model.joint_survival:
         x, y = (
             model.mortality.survival(np.array([sex]), np.arange(firsts[sex], ends[sex] + 2.0)[None])
             for sex in (0, 1)

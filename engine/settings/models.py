@@ -1,8 +1,10 @@
 """The `[models.NAME]` tables."""
 
+from dataclasses import asdict
 from typing import Annotated, Any, Literal, Self
 
 from jointlife.engine.assumptions.decrements import Given, WithinYear
+from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.contracts.products import split_move
 from jointlife.engine.copulas import Copula, Orientation
 from jointlife.engine.copulas.hierarchical import Aggregate, Hierarchical, NestedFamily, Node, nest
@@ -21,18 +23,44 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 Age = Annotated[int, Field(ge=0, le=OLDEST_AGE)]
 Rate = Annotated[float, Field(ge=0)]
 Survivor = Literal["consistent", "table"]
+# The parameters that join a couple's lives.
+Parameters = Copula | Alphas | Bereavement
 
 
-class IndependentModel(Assumption):
+def as_keys(parameters: Parameters) -> dict[str, Any]:
+    """As a `[models.NAME]` table would give them."""
+    return {
+        name: dict(zip(SEXES, value, strict=True)) if name in BY_SEX else value
+        for name, value in asdict(parameters).items()
+    }
+
+
+class _Model(Assumption):
+    @property
+    def fixed(self) -> Parameters | Hierarchical | None:
+        """The dependence that the table gives, if it gives any."""
+        return None
+
+    @property
+    def uses_life_table(self) -> bool:
+        return True
+
+    @model_validator(mode="after")
+    def _parameters_are_sound(self) -> Self:
+        _ = self.fixed
+        return self
+
+
+class IndependentModel(_Model):
     kind: Literal["independent"] = "independent"
 
 
-class FrechetModel(Assumption):
+class FrechetModel(_Model):
     kind: Literal["frechet"]
     bound: Literal["lower", "upper"]
 
 
-class CopulaModel(Assumption):
+class CopulaModel(_Model):
     """With no theta: the selected fit, or the best fit of the family and orientation given."""
 
     kind: Literal["copula"] = "copula"
@@ -45,19 +73,17 @@ class CopulaModel(Assumption):
     @property
     def fixed(self) -> Copula | None:
         if self.theta is None:
+            if self.df is not None:
+                raise ValueError(
+                    "df goes with theta; to hold it in a fit, set fit.copula.student_df"
+                )
             return None
         if self.family is None:
             raise ValueError("theta needs a family")
         return Copula(self.family, self.theta, self.orientation or "distribution", self.df)
 
-    @model_validator(mode="after")
-    def _sound(self) -> Self:
-        if self.fixed is None and self.df is not None:
-            raise ValueError("df goes with theta; to hold it in a fit, set fit.copula.student_df")
-        return self
 
-
-class MarkovModel(Assumption):
+class MarkovModel(_Model):
     """With no alphas: the fitted ones."""
 
     kind: Literal["markov"] = "markov"
@@ -78,11 +104,6 @@ class MarkovModel(Assumption):
             return None
         return Alphas(**given, common_shock=self.common_shock or 0.0)
 
-    @model_validator(mode="after")
-    def _sound(self) -> Self:
-        _ = self.fixed
-        return self
-
 
 class BySex(Assumption):
     M: float
@@ -92,7 +113,7 @@ class BySex(Assumption):
 Pair = Annotated[BySex, BeforeValidator(for_both)]
 
 
-class BereavementModel(Assumption):
+class BereavementModel(_Model):
     """With no parameters: the fitted ones."""
 
     kind: Literal["bereavement"] = "bereavement"
@@ -114,13 +135,8 @@ class BereavementModel(Assumption):
                     f"{', '.join(missing)} is missing"
                 )
             return None
-        pairs = {name: (own.M, own.F) for name, own in self if name in BY_SEX}
+        pairs = {name: (pair.M, pair.F) for name, pair in self if name in BY_SEX}
         return Bereavement(**pairs, decay=self.decay or 0.0, common_shock=self.common_shock or 0.0)
-
-    @model_validator(mode="after")
-    def _sound(self) -> Self:
-        _ = self.fixed
-        return self
 
 
 class Transition(Assumption):
@@ -149,7 +165,7 @@ class Transition(Assumption):
         return self
 
 
-class MultistateModel(Assumption):
+class MultistateModel(_Model):
     kind: Literal["multistate"]
     states: tuple[str, ...] = Field(min_length=2, max_length=MOST_STATES)
     intensities: dict[str, Transition] = {}
@@ -161,6 +177,10 @@ class MultistateModel(Assumption):
     @property
     def transitions(self) -> dict[str, Transition]:
         return self.intensities or self.probabilities
+
+    @property
+    def uses_life_table(self) -> bool:
+        return any(rate.life_table for rate in self.transitions.values())
 
     @property
     def lives(self) -> int:
@@ -194,13 +214,17 @@ class MultistateModel(Assumption):
         return self
 
 
-class DecrementModel(Assumption):
+class DecrementModel(_Model):
     kind: Literal["decrement"]
     table: Source
     given: Given = "counts"
     assumption: WithinYear = "uniform"
     causes: tuple[str, ...] | None = Field(None, min_length=1, max_length=MOST_STATES)
     instants: dict[str, Annotated[float, Field(ge=0, le=1)]] = {}
+
+    @property
+    def uses_life_table(self) -> bool:
+        return False
 
 
 class Tree(Assumption):
@@ -213,7 +237,7 @@ class Tree(Assumption):
         return Node(self.theta, tuple(members))
 
 
-class HierarchicalModel(Assumption):
+class HierarchicalModel(_Model):
     """From a tree, from a tau matrix, or with neither, from the fit to `inputs.families`."""
 
     kind: Literal["hierarchical"]
@@ -225,6 +249,8 @@ class HierarchicalModel(Assumption):
 
     @property
     def fixed(self) -> Hierarchical | None:
+        if not set(LIVES) <= set(self.lives) or len(set(self.lives)) < len(self.lives):
+            raise ValueError("lives must name each row of tau once, x, y and z among them")
         if (self.family is None) != (self.tree is None and self.tau is None) or (
             self.tree and self.tau
         ):
@@ -236,13 +262,6 @@ class HierarchicalModel(Assumption):
         if self.family and self.tau is not None:
             return nest(self.family, tau_matrix(self.tau, len(self.lives)), self.aggregate)
         return None
-
-    @model_validator(mode="after")
-    def _sound(self) -> Self:
-        if not set(LIVES) <= set(self.lives) or len(set(self.lives)) < len(self.lives):
-            raise ValueError("lives must name each row of tau once, x, y and z among them")
-        _ = self.fixed
-        return self
 
 
 ModelSettings = Annotated[

@@ -1,7 +1,7 @@
 """Cuts a stream's legs into blocks, each with its dates, amounts and discount factors.
 
 Legs that are alike in all but their sums and their whole years of opening and closing are one
-*case*, and share a projection. Running sums along its dates then serve each leg's own years.
+*case*, and share a projection. Running sums along its dates then serve each leg's years.
 """
 
 from collections.abc import Hashable, Iterator
@@ -20,22 +20,20 @@ from jointlife.engine.core.arrays import (
     groups,
     largest,
     running_sums,
-    shared,
+    scalar,
 )
 from jointlife.engine.core.schedule import INSTANT, Dates, part_year, whole_years
 from jointlife.engine.models.base import Model
-from jointlife.engine.models.lives import Lives
 from jointlife.engine.models.model_points import Block, ModelPoints
 
 # Points times dates. A larger block leaves the cache, and a smaller one spends its time in Python.
 _CELLS = 400_000
-_LIGHT_CELLS = 2_400_000  # as short NumPy calls would leave threads queuing for Python's lock
 _FEW_TIMINGS, _MOST_KEPT = 8, 4
 
 
 def _amount_terms(stream: Stream, legs: Legs) -> list[Floats]:
     """What decides a date's amount and discount factor, beside its time."""
-    terms = [legs.growth, legs.first_increase, legs.curve_time]
+    terms = [*vars(legs.increases).values(), legs.curve_time]
     terms += [legs.since_issue] * bool(stream.sum_schedule)
     terms += [legs.loan_rate, legs.loan_ends] * stream.repays_loan
     return terms + [legs.opens] * (stream.repays_loan and stream.schedule.steps == 0)
@@ -75,20 +73,17 @@ class PaymentBlock:
         )
         return terms.amounts(self.stream, self.times) / instalments
 
-    def discount_to(self, times: Floats, curve_time: Floats) -> Floats:
-        if not curve_time.any():
-            return self.interest.discount(times)
-        return self.interest.discount(curve_time + times) / self.interest.discount(curve_time)
-
     @cached_property
     def discount(self) -> Floats:
-        return self.discount_to(self.times, self._timings[0].curve_time[:, None])
+        """v(now + t) / v(now), where now is the legs' place on the yield curve."""
+        now, v = self._timings[0].curve_time[:, None], self.interest.discount
+        return v(now + self.times) / v(now) if now.any() else v(self.times)
 
     def date_number(self, of_cases: Floats, of_legs: Floats) -> Ints:
         """For each leg: how many of its dates come before the time."""
         dates = self.block.dates
         within = self.stream.schedule.dates_before(dates.offsets, part_year(of_cases))
-        return (whole_years(of_legs) * dates.a_year + within[self.case]).clip(0, dates.count)
+        return (whole_years(of_legs) * dates.per_year + within[self.case]).clip(0, dates.count)
 
     @cached_property
     def window(self) -> tuple[Ints, Ints]:
@@ -107,8 +102,12 @@ class PaymentBlock:
     @cached_property
     def step(self) -> int:
         """The dates that running sums take at a time: a year's, if no leg begins or ends in one."""
-        a_year = self.block.dates.a_year
-        return a_year if a_year > 1 and not any((end % a_year).any() for end in self.window) else 1
+        per_year = self.block.dates.per_year
+        return (
+            per_year
+            if per_year > 1 and not any((end % per_year).any() for end in self.window)
+            else 1
+        )
 
     @property
     def width(self) -> int:
@@ -132,39 +131,41 @@ class PaymentBlock:
         return is_due
 
     def when_due(self, values: Floats) -> Floats:
-        """By case: the values on the dates of its own leg, unless running sums pick those out."""
+        """By case: the values on the dates of its leg, unless running sums pick those out."""
         return values if self._covers_all or self.shares_running_sums else values * self._is_due
 
     @property
-    def worth_if_due(self) -> Floats:
+    def discounted_if_due(self) -> Floats:
         """By case and date: the amount times the discount factor."""
-        worth = self.amounts * self.discount
-        return worth if len(worth) == 1 else worth[self.timing]
+        discounted = self.amounts * self.discount
+        return discounted if len(discounted) == 1 else discounted[self.timing]
 
     @cached_property
-    def worth(self) -> Floats:
-        return self.when_due(self.worth_if_due)
-
-    def worth_by_step(self) -> Iterator[Floats]:
-        """By case and year: `worth` on each year's first date, then on its second, and so on."""
-        a_year = self.block.dates.a_year
-        worth = self.amounts * self.discount if self._covers_all else self.worth
-        for step in range(a_year):
-            by_year = np.ascontiguousarray(worth[:, step::a_year])
-            yield by_year[self.timing] if self._covers_all and len(worth) > 1 else by_year
+    def discounted(self) -> Floats:
+        return self.when_due(self.discounted_if_due)
 
     def present_values(self, expected: Floats) -> Floats:
-        """For each leg: its sum × Σ amount × discount factor × probability, over its dates."""
+        """For each leg: its sum × Σ amount × discount factor × probability, over its dates.
+
+        `expected` has the probabilities by case and date. The three ways give the same sum.
+        """
+        if self.shares_running_sums:
+            return self.legs.sums * self._between_running_sums(expected)
         if self._covers_all and len(self.amounts) <= _FEW_TIMINGS:
-            # Cases with one timing come in runs, which need no copy of it each.
-            worth, ends = self.amounts * self.discount, np.flatnonzero(np.diff(self.timing)) + 1
-            runs = zip(np.split(expected, ends), self.timing[np.append(0, ends)], strict=True)
-            values = np.concatenate([np.vecdot(run, worth[timing]) for run, timing in runs])
-            return self.legs.sums * values[self.case]
-        if not self.shares_running_sums:
-            return self.legs.sums * np.vecdot(expected, self.worth)[self.case]
-        running, (first, last) = running_sums(expected, self.worth, self.step), self._places
-        return self.legs.sums * (running.take(last) - running.take(first))
+            return self.legs.sums * self._timing_by_timing(expected)[self.case]
+        return self.legs.sums * np.vecdot(expected, self.discounted)[self.case]
+
+    def _between_running_sums(self, expected: Floats) -> Floats:
+        """By leg, where many share a case: the sum until it closes, less that until it opens."""
+        running, (opens, closes) = running_sums(expected, self.discounted, self.step), self._places
+        return running.take(closes) - running.take(opens)
+
+    def _timing_by_timing(self, expected: Floats) -> Floats:
+        """By case, where they are paid on every date: those with one timing are adjacent, and so
+        need no copy each of its discounted amounts."""
+        discounted, ends = self.amounts * self.discount, np.flatnonzero(np.diff(self.timing)) + 1
+        runs = zip(np.split(expected, ends), self.timing[np.append(0, ends)], strict=True)
+        return np.concatenate([np.vecdot(run, discounted[timing]) for run, timing in runs])
 
 
 def _dates(model: Model, stream: Stream, points: ModelPoints, terms: Legs, years: int) -> Dates:
@@ -174,10 +175,10 @@ def _dates(model: Model, stream: Stream, points: ModelPoints, terms: Legs, years
     if schedule.timing == "continuous":
         # Steps end wherever the payment or, for lives that are integrated by steps, a force jumps.
         breaks += [
-            np.where(terms.growth == 0, terms.anchor, terms.first_increase),
+            np.where(terms.indexation == 0, terms.anchor, terms.first_increase),
             -points.into_year,
         ]
-        if isinstance(model, Lives):
+        if model.tracks_lives:
             breaks += [0 * terms.anchor, *-points.age.T]
     return schedule.dates(terms.anchor, years, breaks)
 
@@ -185,19 +186,19 @@ def _dates(model: Model, stream: Stream, points: ModelPoints, terms: Legs, years
 def _relevant(stream: Stream, legs: Legs, interest: Interest) -> Legs:
     """Without the terms that make no difference to this stream, so that more legs are alike."""
     if not (stream.guaranteed or stream.after):
-        legs = replace(legs, guarantee_begins=shared(0.0), opening_state=shared(0))
+        legs = replace(legs, guarantee_begins=scalar(0.0), opening_state=scalar(0))
     if not stream.repays_loan:
-        legs = replace(legs, loan_ends=shared(0.0))
+        legs = replace(legs, loan_ends=scalar(0.0))
     if not stream.sum_schedule:
-        legs = replace(legs, since_issue=shared(0.0))
+        legs = replace(legs, since_issue=scalar(0.0))
     last_rate = len(stream.exits.lapse_rates) - 1 if stream.exits else 0
     legs = replace(
-        legs, policy_year=np.minimum(legs.policy_year, last_rate) if last_rate else shared(0)
+        legs, policy_year=np.minimum(legs.policy_year, last_rate) if last_rate else scalar(0)
     )
-    return replace(legs, curve_time=shared(0.0)) if interest.is_flat else legs
+    return replace(legs, curve_time=scalar(0.0)) if interest.is_flat else legs
 
 
-def _cases(stream: Stream, legs: Legs, apart: bool) -> tuple[Ints, Ints]:
+def _cases(stream: Stream, legs: Legs, case_per_leg: bool) -> tuple[Ints, Ints]:
     """One leg for each case, and each leg's case. Cases with the same dates are adjacent."""
     sample, case = distinct(
         stream.schedule.first_date(legs.anchor),
@@ -212,7 +213,7 @@ def _cases(stream: Stream, legs: Legs, apart: bool) -> tuple[Ints, Ints]:
         legs.surrender_share,
         legs.policy_year,
     )
-    if not apart and 2 * len(sample) <= len(legs):
+    if not case_per_leg and 2 * len(sample) <= len(legs):
         return sample, case
     # Too few are alike to repay the running sums.
     sample = np.argsort(case, kind="stable")
@@ -226,7 +227,7 @@ def years_to_run(model: Model, stream: Stream, points: ModelPoints, legs: Legs) 
     if stream.guaranteed:
         return np.broadcast_to(years, len(legs)).clip(0).astype(np.int64)
     can_pay = model.can_pay(stream)
-    if isinstance(model, Lives) and not can_pay[model.nobody]:
+    if model.tracks_lives and not can_pay[-1]:
         # A claim can be paid up to a year after the last death.
         left = np.ceil(model.years_left(points) - INSTANT).clip(1) + bool(stream.moves)
         years = np.minimum(years, left[legs.point])
@@ -256,33 +257,31 @@ def payment_blocks(
     points: ModelPoints,
     legs: Legs,
     interest: Interest,
-    apart: bool = False,
+    case_per_leg: bool = False,
     kept: KeptBlocks | None = None,
-    light: bool = False,
 ) -> Iterator[PaymentBlock]:
-    """Blocks for the legs that can still pay. With `apart`, each leg is its own case.
-
-    Blocks for `light` work, which builds no table by date, are larger.
-    """
+    """Blocks for the legs that can still pay. With `case_per_leg`, no two share a case."""
     years = years_to_run(model, stream, points, legs)
     if not len(live := np.flatnonzero(years)):
         return
     legs, years = _relevant(stream, legs[years > 0], interest), years[live]
-    sample, case = _cases(stream, legs, apart)
+    sample, case = _cases(stream, legs, case_per_leg)
     terms, years = legs[sample], largest(case, years, len(sample))
-    a_year = max(stream.schedule.steps, 1) * (3 if stream.schedule.timing == "continuous" else 1)
+    per_year = max(stream.schedule.steps, 1) * (3 if stream.schedule.timing == "continuous" else 1)
     blocks = [
         kind[part]
         for kind in groups(points.kind[terms.point])
-        for part in chunks(years[kind] * a_year, _LIGHT_CELLS if light else _CELLS)
+        for part in chunks(years[kind] * per_year, _CELLS)
     ]
     block_of, place = np.empty((2, len(sample)), np.int64)
     for number, cases in enumerate(blocks):
         block_of[cases], place[cases] = number, np.arange(len(cases))
     for cases, rows in zip(blocks, groups(block_of[case]), strict=True):
-        own = terms[cases].in_full()
-        lives = points[own.point]
-        block = Block(lives, _dates(model, stream, lives, own, int(years[cases[0]])), own.share)
+        these = terms[cases].in_full()
+        lives = points[these.point]
+        block = Block(lives, _dates(model, stream, lives, these, int(years[cases[0]])), these.share)
         if kept and len(blocks) == 1:
-            block = kept.like(block, own.point)
-        yield PaymentBlock(stream, interest, block, own, legs[rows], live[rows], place[case[rows]])
+            block = kept.like(block, these.point)
+        yield PaymentBlock(
+            stream, interest, block, these, legs[rows], live[rows], place[case[rows]]
+        )

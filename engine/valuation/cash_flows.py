@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from jointlife.engine.assumptions.interest import Interest
 from jointlife.engine.contracts.legs import BENEFIT, EXPENSE, PREMIUM, ROLES
 from jointlife.engine.core.arrays import Floats, Ints, distinct, total_by
 from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.valuation.blocks import PaymentBlock
 from scipy import sparse
 
-SURRENDER = len(ROLES)  # a further role, beside the legs' own
+SURRENDER = len(ROLES)  # a further role, beside those of the legs
 _IN_RESERVE = np.array([1, -1, 0, 1])  # each role's sign in the net reserve
-BASIS_POINT = 0.0001
 
 
 class Charged(NamedTuple):
@@ -36,13 +36,14 @@ class Totals(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class CashFlows:
     line: Ints  # each policy's
-    periods_a_year: int
+    periods_per_year: int
     years: int
     charged: dict[str, Charged]  # by model
+    lower_interest: Interest  # PV01 is the rise in the same payments' value on this
 
     @cached_property
     def totals(self) -> dict[str, Totals]:
-        shape = (SURRENDER + 1, int(self.line.max()) + 1, self.years * self.periods_a_year)
+        shape = (SURRENDER + 1, int(self.line.max()) + 1, self.years * self.periods_per_year)
         return {
             name: Totals(np.zeros(shape), np.zeros(shape), *np.zeros((2, shape[1])))
             for name in self.charged
@@ -54,7 +55,7 @@ class CashFlows:
         totals = self.totals[name]
         _, lines, periods = totals.paid.shape
         period = (
-            np.maximum((time + INSTANT) * self.periods_a_year, 0)
+            np.maximum((time + INSTANT) * self.periods_per_year, 0)
             .astype(np.int64)
             .clip(max=periods - 1)
         )
@@ -63,9 +64,6 @@ class CashFlows:
         np.add.at(totals.present_value.reshape(-1), place, (value := paid * discount).ravel())
         timed = (value * time).reshape(line.size, -1).sum(axis=1) * _IN_RESERVE[role].ravel()
         np.add.at(totals.timed, line.ravel(), timed)
-
-    def tally(self, payments: PaymentBlock) -> "Tally":
-        return Tally(self, payments)
 
 
 class Tally:
@@ -129,9 +127,9 @@ class Tally:
 
     @cached_property
     def _rise_in_discount(self) -> Floats:
-        """By group and date, when every spot rate falls by a basis point."""
+        """By group and date, on the lower interest."""
         payments = self.payments
-        lower = payments.interest.shifted(-BASIS_POINT).discount(payments.times)
+        lower = self.cash.lower_interest.discount(payments.times)
         return (lower - payments.discount)[self.timing]
 
     def add(self, name: str, valued: Floats, made: Floats) -> None:

@@ -63,11 +63,11 @@ def _futures(model: Model, payments: PaymentBlock, first: Floats) -> Iterator[tu
     for years in np.array_split(np.arange(dates.years)[::-1], runs):
         needed, place = np.unique(which[years], return_inverse=True)
         rows = sample[needed]
-        own = replace(turned, pattern=pattern[rows], years=dates.years - int(years[-1]))
-        ahead = Block(points[point[rows]], own, share[rows])
+        dates_left = replace(turned, pattern=pattern[rows], years=dates.years - int(years[-1]))
+        ahead = Block(points[point[rows]], dates_left, share[rows])
         futures = np.nan_to_num(model.expected(ahead, stream, payments.interest.force))
         for year, cases in zip(years.tolist(), place, strict=True):
-            yield year, futures[cases, : (dates.years - year) * dates.a_year]
+            yield year, futures[cases, : (dates.years - year) * dates.per_year]
 
 
 def _ends_with_first_state(model: Model, payments: PaymentBlock, first: Floats) -> bool:
@@ -91,14 +91,14 @@ def with_exits(
     lead = payments.stream.schedule.dates_before(dates.offsets, first)
     if not paid.any() and _ends_with_first_state(model, payments, first):
         # As for term insurance: a payment is made unless the policy has lapsed by then.
-        passed = (np.arange(dates.count) - lead[:, None]) // dates.a_year + 1
+        passed = (np.arange(dates.count) - lead[:, None]) // dates.per_year + 1
         persisting = previous(np.cumprod(ratio(kept, staying), axis=1), 1.0)
         made = base * np.take_along_axis(persisting, passed, axis=1)
         return made, made
     # Going backwards, with dates counted from the first anniversary.
     valued, made, plain = np.zeros((3, *base.shape))
     for year, future in _futures(model, payments, first):
-        rest, ahead = np.s_[:, year * dates.a_year :], np.s_[:, year + 1, None]
+        rest, ahead = np.s_[:, year * dates.per_year :], np.s_[:, year + 1, None]
         unless_staying = future - staying[ahead] * plain[rest]
         valued[rest] = unless_staying + (kept[ahead] + paid[ahead]) * valued[rest]
         made[rest] = unless_staying + kept[ahead] * made[rest]

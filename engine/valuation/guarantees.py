@@ -14,25 +14,21 @@ from jointlife.engine.valuation.blocks import PaymentBlock
 def _at_opening(model: Model, payments: PaymentBlock, stream: Stream) -> Floats:
     """The stream's expected weight in the state in which each case's guarantee begins."""
     terms, begins = payments.terms, payments.terms.guarantee_begins
-    own, by_share = model.state_weights(stream.states), model.state_weights(stream.shared)
-    known = own[terms.opening_state] + terms.share * by_share[terms.opening_state]
+    known = model.weight_in(terms.opening_state, stream, terms.share)
     year = whole_years(begins.clip(0))
     dates = Schedule().dates(begins.clip(0), int(year.max()) + 1)
-    once = Stream(stream.states, shared=stream.shared)
+    once = Stream(stream.states, share_states=stream.share_states)
     ahead = model.expected(Block(payments.block.points, dates, terms.share), once, 0.0)
     return np.where(begins < -INSTANT, known, ahead[np.arange(len(year)), year])
 
 
 def guaranteed(model: Model, payments: PaymentBlock) -> Floats:
     """Whatever happens later, the state at the beginning sets every payment."""
-    dates = payments.block.dates
-    each = np.ones((1, dates.count))
+    each: Floats = np.ones((1, payments.block.dates.count))
     if payments.stream.schedule.timing == "continuous":
-        half_step = (dates.patterns - dates.step_starts)[dates.pattern] / 2
         # The value at mid-step of 1 a year flowing through the step.
-        each = np.tile(
-            2 * half_step * (1 + (payments.interest.force * half_step) ** 2 / 6), dates.years
-        )
+        length = payments.block.step_lengths
+        each = length * (1 + (payments.interest.force * length) ** 2 / 24)
     return _at_opening(model, payments, payments.stream)[:, None] * each
 
 

@@ -6,7 +6,7 @@ A model gives the probabilities for a block of model points and their dates. The
 amounts and discount factors, which all the models share.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 
 import numpy as np
@@ -15,12 +15,14 @@ from jointlife.engine.contracts.legs import Legs
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import Floats
 from jointlife.engine.models.base import Model
-from jointlife.engine.models.marginals import OwnMargins
+from jointlife.engine.models.marginals import Marginals
 from jointlife.engine.models.model_points import ModelPoints
-from jointlife.engine.valuation import annuities, guarantees
+from jointlife.engine.valuation import guarantees
 from jointlife.engine.valuation.blocks import KeptBlocks, PaymentBlock, payment_blocks
-from jointlife.engine.valuation.cash_flows import CashFlows
+from jointlife.engine.valuation.cash_flows import CashFlows, Tally
 from jointlife.engine.valuation.exits import OnSurrender, with_exits
+
+MARGINALS = " (marginals)"  # after a model's name
 
 
 def probabilities(
@@ -51,26 +53,34 @@ def present_values(
     interest: Interest,
     cash: CashFlows | None = None,
     kept: KeptBlocks | None = None,
+    with_marginals: Collection[str] = (),
 ) -> dict[str, Floats]:
     """Each leg's value under each of some models that have the same states.
 
-    A model's `OwnMargins` come straight after it, and have no cash flows.
+    For each model in `with_marginals` there is one more value, under its name + `MARGINALS`: that
+    for independent lives with the model's two survival curves.
     """
-    values: dict[str, Floats] = {name: np.zeros(len(legs)) for name in models}
+    names = [*models, *(name + MARGINALS for name in with_marginals)]
+    values: dict[str, Floats] = {name: np.zeros(len(legs)) for name in names}
     first = next(iter(models.values()))
-    plain = not cash and annuities.is_plain(models.values(), stream)
-    for payments in payment_blocks(first, stream, points, legs, interest, kept=kept, light=plain):
-        tally = cash.tally(payments) if cash else None
+    for payments in payment_blocks(first, stream, points, legs, interest, kept=kept):
+        tally = Tally(cash, payments) if cash else None
         for name, model in models.items():
-            if plain and (quick := annuities.present_values(model, payments)) is not None:
-                found = quick
-            elif not isinstance(model, OwnMargins):
-                on_surrender = partial(tally.add_surrenders, name) if tally else None
-                valued, made = probabilities(model, payments, on_surrender)
-                found = payments.present_values(valued)
-                if tally:
-                    tally.add(name, valued, made)
-            elif model.differs(payments.block):
-                found = payments.present_values(probabilities(model, payments)[0])
-            values[name][payments.rows] = found
+            on_surrender = partial(tally.add_surrenders, name) if tally else None
+            valued, made = probabilities(model, payments, on_surrender)
+            values[name][payments.rows] = value = payments.present_values(valued)
+            if tally:
+                tally.add(name, valued, made)
+            if name in with_marginals:
+                # Straight after the model, while the block still has its working.
+                if payments.block.is_living_couple:
+                    value = payments.present_values(probabilities(Marginals(model), payments)[0])
+                values[name + MARGINALS][payments.rows] = value
     return values
+
+
+def value_under(
+    model: Model, stream: Stream, points: ModelPoints, legs: Legs, interest: Interest
+) -> Floats:
+    """Each leg's value under one model."""
+    return present_values({"": model}, stream, points, legs, interest)[""]

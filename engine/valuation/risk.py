@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 from jointlife.engine.assumptions.interest import Interest
-from jointlife.engine.contracts.legs import BENEFIT, EXPENSE, Legs
-from jointlife.engine.contracts.streams import EVERY_STATE, Stream
+from jointlife.engine.contracts.legs import EXPENSE, Legs
+from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import (
     Floats,
     Ints,
@@ -33,12 +33,11 @@ from jointlife.engine.core.schedule import (
     whole_years,
 )
 from jointlife.engine.models.base import Model
-from jointlife.engine.models.chain import Chain
-from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, Lives
+from jointlife.engine.models.lives import NONE, ONLY_X, ONLY_Y
 from jointlife.engine.models.model_points import Block
 from jointlife.engine.valuation.blocks import years_to_run
 from jointlife.engine.valuation.exits import lapse_rates
-from jointlife.engine.valuation.projection import present_values
+from jointlife.engine.valuation.projection import value_under
 from jointlife.engine.valuation.values import Valuation
 
 _CELLS = 3_000_000
@@ -52,7 +51,7 @@ class Steps:
     interest: Interest
     block: Block  # the distinct model points
     case: Ints  # each policy's among them
-    a_year: int  # the frequency of the payments that fall exactly on the steps
+    steps_per_year: int  # the frequency of the payments that fall exactly on the steps
 
     @cached_property
     def end(self) -> Floats:
@@ -62,10 +61,10 @@ class Steps:
     def begin(self) -> Floats:
         return previous(self.end, 0.0)
 
-    def _worth(self, stream: Stream, legs: Legs, time: Floats) -> Floats:
+    def _discounted(self, stream: Stream, legs: Legs, time: Floats) -> Floats:
         return legs.sums[:, None] * legs.amounts(stream, time) * self.interest.discount(time)
 
-    def worth(self, stream: Stream, legs: Legs) -> tuple[Floats | None, Floats | None]:
+    def discounted(self, stream: Stream, legs: Legs) -> tuple[Floats | None, Floats | None]:
         """By leg and step: the value today of its payments on the step's opening state or move, and
         of those on its closing state."""
         begin, end, schedule = self.begin[legs.policy], self.end[legs.policy], stream.schedule
@@ -73,27 +72,27 @@ class Steps:
         if stream.guaranteed:
             starts = np.abs(begin - np.maximum(legs.guarantee_begins, 0)[:, None]) < INSTANT
             return legs.sums[:, None] * starts * (end > begin + INSTANT), None
-        if schedule.timing == "continuous" or self.a_year % max(schedule.frequency, 1):
+        if schedule.timing == "continuous" or self.steps_per_year % max(schedule.frequency, 1):
             middle = (begin + end) / 2
-            value: Floats = self._worth(stream, legs, middle) * (
+            value: Floats = self._discounted(stream, legs, middle) * (
                 (opens < middle) & (middle < closes)
             )
             return (value, None) if stream.moves else (value * (end - begin) / 2,) * 2
         if schedule.frequency == 0:
-            return self._worth(stream, legs, closes) * (
+            return self._discounted(stream, legs, closes) * (
                 (opens < end - INSTANT) & (end < closes + INSTANT)
             ), None
         periods, is_step = schedule.frequency, end > begin + INSTANT
         if stream.moves:
             time: Floats = anchor + np.ceil((end - anchor - INSTANT) * periods) / periods
-            return self._worth(stream, legs, time) * (
+            return self._discounted(stream, legs, time) * (
                 (opens < time - INSTANT) & (time < closes + INSTANT)
             ), None
         time, margin = (begin, INSTANT) if schedule.timing == "advance" else (end, -INSTANT)
         number = (time - anchor) * periods
         due = is_step & (np.abs(number - np.rint(number)) < INSTANT * periods)
         due &= (opens < time + margin) & (time + margin < closes)
-        value = self._worth(stream, legs, time) * due / periods
+        value = self._discounted(stream, legs, time) * due / periods
         return (value, None) if schedule.timing == "advance" else (None, value)
 
     def outcomes(self, streams: dict[Stream, Legs], size: int) -> Floats:
@@ -101,26 +100,30 @@ class Steps:
         model, amounts = self.model, [np.zeros(self.end.shape)]
         patterns: list[Floats] = [np.zeros((size, size))]
         for stream, legs in streams.items():
-            for value, closing in zip(self.worth(stream, legs), (False, True), strict=True):
-                for states, share in ((stream.states, 1), (stream.shared, legs.share[:, None])):
-                    own = replace(stream, states=states, shared=())
+            for value, closing in zip(self.discounted(stream, legs), (False, True), strict=True):
+                for states, share in (
+                    (stream.states, 1),
+                    (stream.share_states, legs.share[:, None]),
+                ):
                     if value is None or not (states or (stream.moves and np.ndim(share) == 0)):
                         continue
-                    if isinstance(model, Chain):
-                        weights = model.inner_weights(own)
-                    else:
-                        weights = (
-                            model.move_weights(own) if own.moves else model.state_weights(states)
-                        )
-                    weights = weights if own.moves else np.tile(weights[:, None], size)
+                    weights = model.inner_weights(replace(stream, states=states, share_states=()))
+                    weights = weights if stream.moves else np.tile(weights[:, None], size)
                     amounts.append(np.zeros(self.end.shape))
                     np.add.at(amounts[-1], legs.policy, value * share)
                     patterns.append(weights.T if closing else weights)
         return np.tensordot(np.stack(amounts, axis=2), np.array(patterns), axes=1)
 
 
-def _newly_widowed(model: Lives, steps: Steps, outcomes: Floats) -> Floats:
-    """Mean and variance by policy, step and survivor, just after a first death in that step."""
+def _newly_widowed(steps: Steps, outcomes: Floats) -> Floats | None:
+    """Mean and variance by policy, step and survivor, just after a first death in that step.
+
+    None where the recursion can find them, as a survivor's future owes nothing to that step.
+    """
+    model = steps.model
+    if model.is_markov or not (model.tracks_lives and steps.block.is_living_couple):
+        return None
+    assert model.after_first_death
     moments = np.zeros((2, *outcomes.shape[:2], 2))
     after_both = from_each(outcomes[:, :, NONE, NONE]) - outcomes[:, :, NONE, NONE]
     for life, state in enumerate((ONLY_X, ONLY_Y)):
@@ -146,10 +149,7 @@ def _recur(steps: Steps, streams: dict[Stream, Legs]) -> tuple[Floats, Floats]:
     model, points = steps.model, steps.block.points[steps.case]
     matrices = model.step_matrices(steps.block)
     outcomes = steps.outcomes(streams, matrices.shape[2])
-    widowed = None
-    is_couple = steps.block.state == BOTH and not points.single[0]
-    if isinstance(model, Lives) and not model.is_markov and is_couple:
-        widowed = _newly_widowed(model, steps, outcomes)
+    widowed = _newly_widowed(steps, outcomes)
     stream = next(iter(streams))
     if exits := stream.exits:
         every = Legs.joined(list(streams.values()))
@@ -177,60 +177,55 @@ def _recur(steps: Steps, streams: dict[Stream, Legs]) -> tuple[Floats, Floats]:
         mean = np.einsum("nij,nij->ni", p, outcome)
         spread = (outcome - mean[:, :, None]) ** 2 + variance[:, None, :]
         variance = np.einsum("nij,nij->ni", p, spread)
-    state = model.inner_state(points) if isinstance(model, Chain) else points.state
+    state = model.inner_state(points)
     return mean[np.arange(len(points)), state], variance[np.arange(len(points)), state]
 
 
 def _net_legs(valuation: Valuation, name: str) -> dict[Stream, Legs]:
     """Benefits less premiums. A guarantee becomes one sum, won or lost when it begins."""
     model, charged = valuation.models[name], valuation.premiums[name].net_charged
-    found: dict[Stream, list[Legs]] = {}
+    by_stream: dict[Stream, list[Legs]] = {}
     for stream, legs in valuation.legs_at(today=True).items():
         legs = legs.in_full()
         legs = legs[(legs.role != EXPENSE) & (legs.closes > INSTANT)]
         if not len(legs):
             continue
-        legs = replace(
-            legs, sums=legs.sums * np.where(legs.role == BENEFIT, 1, -charged[legs.policy])
-        )
-        legs = replace(legs, sums=legs.sums / valuation.book.weight[legs.policy])
+        legs = replace(legs, sums=legs.net_sums(charged) / valuation.book.weight[legs.policy])
         if stream.guaranteed:
-            certain = replace(stream, states=((EVERY_STATE, 1.0),), shared=(), guaranteed=False)
-            whole = present_values(
-                {name: model}, certain, valuation.today[0], legs, valuation.interest
-            )[name]
-            own, by_share = map(model.state_weights, (stream.states, stream.shared))
-            rate = own[legs.opening_state] + legs.share * by_share[legs.opening_state]
+            certain = replace(stream.certain, guaranteed=False)
+            whole = value_under(model, certain, valuation.today[0], legs, valuation.interest)
+            rate = model.weight_in(legs.opening_state, stream, legs.share)
             begun = legs.guarantee_begins < -INSTANT
             legs = replace(legs, sums=whole * np.where(begun, rate, 1))
-            found.setdefault(replace(certain, guaranteed=True), []).append(legs[begun])
+            by_stream.setdefault(stream.certain, []).append(legs[begun])
             legs = legs[~begun]
-        found.setdefault(stream, []).append(legs)
-    return {stream: Legs.joined(parts) for stream, parts in found.items()}
+        by_stream.setdefault(stream, []).append(legs)
+    return {stream: Legs.joined(parts) for stream, parts in by_stream.items()}
 
 
 def _grids(model: Model, streams: dict[Stream, Legs], policies: int) -> tuple[Ints, Floats]:
     """For each policy: its steps a year, and each time from which a series of them must run."""
-    a_year = np.ones(policies, np.int64)
+    steps_per_year = np.ones(policies, np.int64)
     for stream, legs in streams.items():
-        own = np.lcm(max(stream.schedule.steps, 1), model.pieces if isinstance(model, Chain) else 1)
-        a_year[legs.policy] = np.minimum(np.lcm(a_year[legs.policy], own), CONTINUOUS_STEPS)
+        steps = np.lcm(max(stream.schedule.steps, 1), model.pieces)
+        steps_per_year[legs.policy] = np.minimum(
+            np.lcm(steps_per_year[legs.policy], steps), CONTINUOUS_STEPS
+        )
     policy, times = [], []
     for stream, legs in streams.items():
-        ends_freely = stream.schedule.timing == "continuous" or stream.schedule.frequency == 0
-        needed = [legs.anchor, np.where(legs.closes < 150, legs.closes, legs.anchor)][
-            : 1 + ends_freely
-        ]
+        needed = [legs.anchor]
+        if stream.schedule.timing == "continuous" or stream.schedule.frequency == 0:
+            needed.append(np.where(legs.closes < 150, legs.closes, legs.anchor))
         policy += [legs.policy] * len(needed)
         times += needed
     policy_of, time = np.concatenate(policy), np.concatenate(times)
-    phase = part_year(time * a_year[policy_of]) / a_year[policy_of]
+    phase = part_year(time * steps_per_year[policy_of]) / steps_per_year[policy_of]
     sample = distinct(policy_of, np.rint(phase * 1e6))[0]
     policy_of, phase = policy_of[sample], phase[sample]
     turn = np.arange(len(sample)) - np.searchsorted(policy_of, policy_of)
     phases = np.full((policies, int(turn.max()) + 1), np.nan)
     phases[policy_of, turn] = phase
-    return a_year, phases
+    return steps_per_year, phases
 
 
 def loss_moments(
@@ -242,7 +237,7 @@ def loss_moments(
     """
     model, book = valuation.models[name], valuation.book
     lapses = [legs.policy for stream, legs in valuation.legs.items() if stream.exits]
-    if not model.has_distribution or (isinstance(model, Chain) and not model.is_markov and lapses):
+    if not model.has_distribution or (lapses and model.size > len(model.states)):
         return None
     streams = _net_legs(valuation, name)
     if together is not None:
@@ -276,13 +271,12 @@ def _moments(
     if not years.any():
         return mean, variance
     years += years > 0  # a payment in advance needs a step that begins on its date
-    a_year, phases = _grids(model, streams, policies)
+    steps_per_year, phases = _grids(model, streams, policies)
     series = np.isfinite(phases).sum(axis=1)
-    size = model.size if isinstance(model, Chain) else len(model.states)
-    for group in groups(distinct(a_year, series, kind, points.kind[place])[1]):
+    for group in groups(distinct(steps_per_year, series, kind, points.kind[place])[1]):
         group, count = group[np.argsort(place[group], kind="stable")], int(series[group[0]])
-        schedule = Schedule("arrears", int(a_year[group[0]]))
-        for part in chunks(years[group] * schedule.frequency * count * size**2, _CELLS):
+        schedule = Schedule("arrears", int(steps_per_year[group[0]]))
+        for part in chunks(years[group] * schedule.frequency * count * model.size**2, _CELLS):
             rows = group[part]
             each = [schedule.dates(phase, 1).offsets for phase in phases[rows, :count].T]
             dates = Dates.each_year(np.sort(np.hstack(each)), int(years[rows[0]]))
@@ -293,11 +287,11 @@ def _moments(
             number = np.full(policies, -1)
             number[rows] = np.arange(len(rows))
             placed = {s: replace(legs, policy=number[legs.policy]) for s, legs in streams.items()}
-            own = {
+            in_part = {
                 s: legs[legs.policy >= 0]
                 for s, legs in placed.items()
                 if legs.policy.max(initial=-1) >= 0
             }
             steps = Steps(model, valuation.interest, block, case, schedule.frequency)
-            mean[rows], variance[rows] = _recur(steps, own)
+            mean[rows], variance[rows] = _recur(steps, in_part)
     return mean, variance

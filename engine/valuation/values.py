@@ -2,30 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple
 
 import numpy as np
 from jointlife.engine.assumptions.interest import Interest
-from jointlife.engine.contracts.legs import EXPENSE, FOR_LIFE, ROLES, Legs
+from jointlife.engine.contracts.legs import EXPENSE, ROLES, Legs
 from jointlife.engine.contracts.streams import Stream
-from jointlife.engine.core.arrays import Bools, Floats, Ints, shared
-from jointlife.engine.core.schedule import INSTANT, whole_years
+from jointlife.engine.core.arrays import Bools, Floats, Ints, scalar
+from jointlife.engine.core.schedule import FOR_LIFE, INSTANT, whole_years
 from jointlife.engine.models.base import Model
-from jointlife.engine.models.joint_survival import Independent
-from jointlife.engine.models.lives import Lives
-from jointlife.engine.models.marginals import OwnMargins
 from jointlife.engine.models.model_points import ModelPoints
 from jointlife.engine.policies.book import Book
 from jointlife.engine.policies.payments import legs_of
 from jointlife.engine.valuation.blocks import KeptBlocks
 from jointlife.engine.valuation.cash_flows import CashFlows, Charged
-from jointlife.engine.valuation.projection import present_values
-
-_APART = " (own margins)"
-
-
-def is_dependent_couple(model: Model) -> TypeGuard[Lives]:
-    return isinstance(model, Lives) and model.lives == 2 and not isinstance(model, Independent)
+from jointlife.engine.valuation.projection import MARGINALS, present_values
 
 
 class Values(NamedTuple):
@@ -54,9 +45,7 @@ class Reserves(NamedTuple):
     net: Floats
     gross: Floats
     zillmer: Floats
-    if_independent: (
-        Floats  # the net reserve with the model's `OwnMargins`, where they were asked for
-    )
+    if_independent: Floats  # the net reserve on the model's `Marginals`, where those were asked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +77,7 @@ class Valuation:
 
     @cached_property
     def legs(self) -> dict[Stream, Legs]:
-        return legs_of(
-            self.book, self.model, None if isinstance(self.model, Lives) else self.horizon
-        )
+        return legs_of(self.book, self.model, None if self.model.tracks_lives else self.horizon)
 
     @cached_property
     def last_duration(self) -> Ints:
@@ -99,9 +86,14 @@ class Valuation:
         for stream, legs in self.legs.items():
             if stream.guaranteed or (stream.states and self.model.can_pay(stream).all()):
                 np.maximum.at(life, legs.policy, np.ceil(legs.closes) * (legs.closes < FOR_LIFE))
-        end = book.column_or("end_time", book.column("term", FOR_LIFE))
-        last = whole_years(np.where(end < FOR_LIFE, end, life))
+        last = whole_years(np.where(book.term < FOR_LIFE, book.term, life))
         return last[book.owner]  # a couple lasts at least as long as its single life
+
+    def reachable(self, model: Model) -> Bools:
+        """By policy, duration and state: whether it can be in force in that state."""
+        (points, place), last = self.issue, self.last_duration
+        in_term = np.arange(last.max() + 1) <= last[:, None]
+        return model.reachable(points, int(last.max()))[place] & in_term[:, :, None]
 
     def legs_at(self, today: bool, among: Bools | None = None) -> dict[Stream, Legs]:
         """The legs of these policies, or of all, seen from today or from issue."""
@@ -112,7 +104,7 @@ class Valuation:
         dated = today and self.book.duration.any()
         return {
             stream: legs.seen_from(
-                self.book.duration[legs.policy] if dated else shared(0.0), place[legs.policy]
+                self.book.duration[legs.policy] if dated else scalar(0.0), place[legs.policy]
             )
             for stream, legs in chosen.items()
             if len(legs)
@@ -124,25 +116,30 @@ class Valuation:
         today: bool,
         among: Bools | None = None,
         cash: CashFlows | None = None,
-        own_margins: bool = False,
+        with_marginals: bool = False,
     ) -> dict[str, Values]:
         """Today or at issue, for these policies or for all."""
-        size, models = len(self.book), dict[str, Model]()
-        for name in names:
-            model = models[name] = self.models[name]
-            if own_margins and is_dependent_couple(model):
-                models[name + _APART] = OwnMargins(model)
-        totals = {name: np.zeros(len(ROLES) * size) for name in models}
+        size, models = len(self.book), {name: self.models[name] for name in names}
+        dependent = [n for n in names if with_marginals and models[n].is_dependent_couple]
+        every = [*names, *(name + MARGINALS for name in dependent)]
+        totals = {name: np.zeros(len(ROLES) * size) for name in every}
         if names and (among is None or among.any()):
             points, kept = (self.today if today else self.issue)[0], KeptBlocks()
             for stream, legs in self.legs_at(today, among).items():
-                found = present_values(models, stream, points, legs, self.interest, cash, kept)
+                by_leg = present_values(
+                    models, stream, points, legs, self.interest, cash, kept, dependent
+                )
                 place = legs.role * size + legs.policy
-                for name, value in found.items():
+                for name, value in by_leg.items():
                     np.add.at(totals[name], place, value)
         return {name: Values(*total.reshape(-1, size)) for name, total in totals.items()}
 
     def _priced(self, name: str, issue: Values) -> Premiums:
+        """By the equivalence principle, from the values at issue:
+
+        net = benefits / annuity
+        gross = (benefits + maintenance + acquisition) / (annuity × (1 - collection))
+        """
         book = self.book
         issue = Values(*(book.by_policy(values)[book.owner] for values in issue))
         book.refuse(
@@ -176,8 +173,14 @@ class Valuation:
     def unpaid_acquisition(self) -> Floats:
         return self.book.acquisition * (self.book.duration == 0)
 
-    def _reserved(self, name: str, today: Values, apart: Values, premiums: Premiums) -> Reserves:
-        book = self.book
+    def _reserved(self, name: str, values: dict[str, Values], premiums: Premiums) -> Reserves:
+        """From the values today:
+
+        net = benefits - net premium × annuity
+        gross = benefits + expenses - gross premium × (1 - collection) × annuity
+        Zillmer = net - acquisition × annuity / annuity at issue
+        """
+        book, today, marginals = self.book, values[name], values.get(name + MARGINALS)
         book.refuse(
             np.isnan(sum(today)),
             f"its state is too unlikely under the model {name} to be conditioned on; "
@@ -190,26 +193,21 @@ class Valuation:
             net=net,
             gross=today.benefits + today.maintenance + self.unpaid_acquisition - income,
             zillmer=net - book.acquisition / book.weight * today.annuity / premiums.annuity,
-            if_independent=net
-            if apart is today
-            else apart.benefits - premiums.net_charged * apart.annuity,
+            if_independent=(
+                marginals.benefits - premiums.net_charged * marginals.annuity if marginals else net
+            ),
         )
 
     def reserves(
         self,
         cash: CashFlows | None = None,
-        priced: dict[str, Premiums] | None = None,
-        own_margins: bool = False,
+        premiums: dict[str, Premiums] | None = None,
+        with_marginals: bool = False,
     ) -> dict[str, Reserves]:
-        """`priced` holds the premiums at another basis's, as a scenario must."""
-        premiums = priced or self.premiums
-        today = self.values(self.reserving, today=True, cash=cash, own_margins=own_margins)
-        return {
-            name: self._reserved(
-                name, today[name], today.get(name + _APART, today[name]), premiums[name]
-            )
-            for name in self.reserving
-        }
+        """At the `premiums` given, or else at those that this basis would charge."""
+        premiums = premiums or self.premiums
+        today = self.values(self.reserving, today=True, cash=cash, with_marginals=with_marginals)
+        return {name: self._reserved(name, today, premiums[name]) for name in self.reserving}
 
     def single_premiums(self, reserves: dict[str, Reserves]) -> dict[str, Floats]:
         """By policy: the benefits' value at issue; for one that is paid up, their value today."""
@@ -224,17 +222,18 @@ class Valuation:
             for name, premiums in self.premiums.items()
         }
 
-    def cash_flows(self, line: Ints, periods_a_year: int = 1) -> CashFlows:
+    def cash_flows(self, line: Ints, periods_per_year: int, lower_interest: Interest) -> CashFlows:
         """An empty ledger for `reserves` to fill, but for the acquisition costs due today."""
         collection, premiums = self.book.expense("collection"), self.premiums
         charged = {
             name: Charged(premiums[name].net_charged, collection * premiums[name].gross_charged)
             for name in self.reserving
         }
-        cash = CashFlows(line, periods_a_year, int(self.last_duration.max()) + 3, charged)
+        years = int(self.last_duration.max()) + 3
+        cash = CashFlows(line, periods_per_year, years, charged, lower_interest)
         if self.unpaid_acquisition.any():
             for name in charged:
                 cash.record(
-                    name, shared(EXPENSE), line, shared(0.0), self.unpaid_acquisition, shared(1.0)
+                    name, scalar(EXPENSE), line, scalar(0.0), self.unpaid_acquisition, scalar(1.0)
                 )
         return cash

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict
 from datetime import date
 from functools import lru_cache
 from os import PathLike, fspath
@@ -14,8 +13,9 @@ import polars as pl
 from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.copulas import Copula
-from jointlife.engine.models.bereavement import BY_SEX, Bereavement
+from jointlife.engine.models.bereavement import Bereavement
 from jointlife.engine.models.markov import Alphas as Markov
+from jointlife.engine.settings.models import as_keys
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.parsing import checked, settings_from
 from jointlife.warehouse.config.settings import Settings
@@ -45,17 +45,15 @@ def as_settings(**tables: Any) -> Settings:
 
 
 def as_model(model: Dependence) -> Mapping[str, Any]:
-    if isinstance(model, Markov):
-        return {"kind": "markov", **asdict(model)}
-    if isinstance(model, Bereavement):
-        pairs = {name: dict(zip(SEXES, getattr(model, name), strict=True)) for name in BY_SEX}
-        return {"kind": "bereavement", **asdict(model), **pairs}
-    if isinstance(model, Copula):
-        return (
-            {"kind": "independent"}
-            if model.family == "independence"
-            else {"kind": "copula", **asdict(model)}
-        )
+    match model:
+        case Copula(family="independence"):
+            return {"kind": "independent"}
+        case Copula():
+            return {"kind": "copula", **as_keys(model)}
+        case Markov():
+            return {"kind": "markov", **as_keys(model)}
+        case Bereavement():
+            return {"kind": "bereavement", **as_keys(model)}
     return model
 
 
@@ -80,8 +78,8 @@ def _validated(life_table: LifeTable, year: int) -> tuple[dict[str, pl.DataFrame
     given: Mapping[Any, Any] = {None: life_table}
     if isinstance(life_table, Mapping) and life_table and life_table.keys() <= set(SEXES):
         given = life_table
-    for sex, own in given.items():
-        options = dict(own) if isinstance(own, Mapping) else {"path": own}
+    for sex, table in given.items():
+        options = dict(table) if isinstance(table, Mapping) else {"path": table}
         data, source = as_input("life_table", options.pop("path", ""))
         parts.append((sex, checked(Source, {"path": source.path} | options, "life_table"), data))
     return life_table_input.read_life_table(parts, findings, date(year, 1, 1)).frames, findings

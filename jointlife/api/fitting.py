@@ -208,7 +208,7 @@ def joint_life_table(
         models={"model": as_model(model or Copula())}, basis={"interest": 0.0} | options
     )
     built = reader_and_basis(settings, life_table)[1].models.get(("model", 2))
-    if built is None or settings.models["model"].kind == "multistate":
+    if built is None or not built.tracks_lives:
         raise ModelError(
             "a 2-D life table needs an independent, copula, markov, bereavement or frechet model"
         )

@@ -25,9 +25,11 @@ from jointlife.api.arguments import (
     warn,
 )
 from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.engine.change import fates
+from jointlife.engine.change import parts as movement
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.pricing import quoting
-from jointlife.engine.results import closing, movement, portfolio
+from jointlife.engine.results import by_policy, closing, portfolio
 from jointlife.engine.results import explain as working
 from jointlife.engine.results.sums import Sums
 from jointlife.warehouse.config.parsing import checked
@@ -111,7 +113,7 @@ def value(
     """
     options |= {"products": products, "expenses": expenses, "mortality": mortality}
     reader, basis = _basis(life_table, interest, models, options)
-    work = partial(portfolio.table, basis, standard_deviation)
+    work = partial(by_policy.table, basis, standard_deviation)
     values, costs = zip(*_in_batches(work, _in_force(reader, basis, policies)), strict=True)
     _warn_of_closing(basis, pl.concat(costs))
     return pl.concat(values, rechunk=True)
@@ -218,12 +220,12 @@ def analysis_of_change(
     )
     old, every = _in_force(reader, basis, before), _validated(later_reader, later, after)
     members = old["member_id"].drop_nulls() if "member_id" in old else pl.Series(dtype=pl.String)
-    new = movement.with_origin(every.filter(pl.col("status") == "in_force"), old, members)
+    new = fates.with_origin(every.filter(pl.col("status") == "in_force"), old, members)
     opening, rolled, closed = (
-        movement.as_totals(_in_batches(partial(work, own), book))
-        for work, own, book in (
+        movement.as_totals(_in_batches(partial(work, on_basis), book))
+        for work, on_basis, book in (
             (movement.reserves_by_fate, basis, old),
-            (movement.time_passes, basis, movement.rolled_on(old, every, basis, later.today)),
+            (movement.time_passes, basis, fates.rolled_on(old, every, basis, later.today)),
             (movement.reserves_by_fate, later, new),
         )
     )

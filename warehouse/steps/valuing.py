@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 import polars as pl
-from jointlife.engine.contracts.legs import FOR_LIFE
-from jointlife.engine.results import portfolio
+from jointlife.engine.core.schedule import FOR_LIFE
+from jointlife.engine.results import by_policy, portfolio, scenarios
 from jointlife.engine.results.portfolio import Valued, renumbered
 from jointlife.engine.results.sums import Sums, summed
 from jointlife.warehouse.errors import InputError
@@ -15,8 +15,8 @@ from jointlife.warehouse.store import catalogue
 from jointlife.warehouse.store.store import identifier, literal, shown_as
 
 # A policy's reserves by year, or its standard deviation, is some thousands of numbers.
-OWN_YEARS_BATCH, RISK_BATCH = 2_000, 5_000
-# Each group of a batch needs its own ledger of cash flows.
+YEARS_BATCH, RISK_BATCH = 2_000, 5_000
+# Each group of a batch needs a ledger of cash flows.
 MOST_GROUPS, _MANY_GROUPS, _MANY_GROUPS_BATCH = 20_000, 300, 2_000
 _BY_GROUP = ("liability", "liability_cashflows")
 
@@ -60,36 +60,35 @@ def group_names(columns: list[str], *tables: str) -> dict[str, str]:
 
 
 def write_individual_years(run: Run) -> list[str]:
-    """Reserves by year for policies that share none. Returns the chosen ids that are unknown."""
+    """Reserves by year that no commutation columns give. Returns any unknown ids chosen."""
     store, wanted = run.store, run.settings.compute.reserves_by_year
     if wanted is False or wanted == ():
         return []
     if isinstance(wanted, tuple):
         chosen = f"policy_id IN ({', '.join(map(literal, wanted))})"
-        found = store.query(
+        in_force = store.query(
             f"SELECT policy_id FROM policy_rows WHERE status = 'in_force' AND {chosen}"
         )
-        unknown = sorted(set(wanted) - set(found.to_series()))
+        unknown = sorted(set(wanted) - set(in_force.to_series()))
     else:
         store.execute(
-            """CREATE OR REPLACE TEMP TABLE unshared AS SELECT DISTINCT policy_no FROM policy_values
-               WHERE lives_no IS NULL AND reserve IS NOT NULL"""
+            """CREATE OR REPLACE TEMP TABLE individual AS SELECT DISTINCT policy_no
+               FROM policy_values WHERE lives_no IS NULL AND reserve IS NOT NULL"""
         )
-        chosen, unknown = "policy_no IN (SELECT policy_no FROM unshared)", []
-        if not (own := store.count("unshared")):
+        chosen, unknown = "policy_no IN (SELECT policy_no FROM individual)", []
+        if not (count := store.count("individual")):
             return []
-        held = store.value("SELECT count(*) FROM policies WHERE premium_term = 0 AND duration = 0")
-        if run.settings.omits_own_years(own, held):
+        as_they_stand = store.value(
+            "SELECT count(*) FROM policies WHERE premium_term = 0 AND duration = 0"
+        )
+        if run.settings.omits_own_years(count, as_they_stand):
             return []
     years, discount = np.arange(FOR_LIFE + 1.0), run.basis.interest.discount
     store.append(
         "year_discounts",
         pl.DataFrame({"duration": years, "discount": discount(years + 1) / discount(years)}),
     )
-    work, batches = (
-        partial(portfolio.reserves_by_year, run.basis),
-        run.batches(OWN_YEARS_BATCH, chosen),
-    )
+    work, batches = partial(by_policy.reserves_by_year, run.basis), run.batches(YEARS_BATCH, chosen)
     for frame in run.over_policies("reserves by year", work, batches):
         store.append("reserve_years", frame)
         store.commit_so_far()
@@ -98,14 +97,14 @@ def write_individual_years(run: Run) -> list[str]:
 
 def write_variances(run: Run) -> None:
     batches = replace(run.batches(RISK_BATCH), by_member=True)
-    work = partial(portfolio.variances, run.basis)
+    work = partial(by_policy.variances, run.basis)
     for frame in run.over_policies("standard deviations", work, batches):
         run.store.append("policy_moments", frame)
 
 
 def write_scenarios(run: Run) -> None:
     named = run.settings.all_scenarios
-    frames = list(run.over_policies("scenarios", partial(portfolio.scenarios, run.basis, named)))
+    frames = list(run.over_policies("scenarios", partial(scenarios.scenarios, run.basis, named)))
     if frames:
         table = summed(frames, "scenario", "model", "product", "applies")
         base = (
