@@ -66,13 +66,13 @@ def test_a_cluster_gives_the_same_results_and_survives_losing_a_worker(project):
     )
     assert_sums_are_the_apis(project, "state", book, *basis)
 
-    reserves = project.sql("FROM reserves WHERE duration = 3 AND state <> 'none'")
+    reserves = project.sql("FROM reserves WHERE duration = 3")
     assert set(reserves["policy_id"]) == set(book["policy_id"])
-    then = book.drop("duration", "state", "death_year").join(
+    at_year_3 = book.drop("duration", "state", "death_year").join(
         reserves.select("policy_id", "duration", "state").unique(), on="policy_id"
     )
     with_state = pl.format("{} {}", "policy_id", "state").alias("policy_id")
-    expected = jointlife.value(then.with_columns(with_state), *basis)
+    expected = jointlife.value(at_year_3.with_columns(with_state), *basis)
     expected = expected.select("policy_id", "model", "reserve")
     assert_same_rows(reserves.with_columns(with_state), expected, "policy_id", "model")
 

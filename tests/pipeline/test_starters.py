@@ -35,9 +35,8 @@ def test_a_starter_runs_without_a_warning_and_shows_every_product(tmp_path, temp
 
 def test_an_extract_gets_its_mapping_with_every_guess_marked_and_no_basis(tmp_path):
     scheme, settings = starter(tmp_path / "scheme", "pensions")
-    status, output = cli(
-        "init", folder := tmp_path / "proposed", "--from", scheme.root / "members.csv"
-    )
+    folder = tmp_path / "proposed"
+    status, output = cli("init", folder, "--from", scheme.root / "members.csv")
     proposed = (folder / "jointlife.toml").read_text("utf-8")
     wanted, guessed = (
         tomllib.loads(t)["inputs"]["portfolio"]["columns"] for t in (settings, proposed)

@@ -122,14 +122,15 @@ def assert_results_stand(project, run, relations, within=1e-7):
     assert set(run.sql(_COLUMNS).rows()) <= set(project.sql(_COLUMNS).rows())
 
 
-def assert_nothing_changed(project, within):
-    """By the analysis of change, as a share of each model's reserve."""
-    moves = project.sql(
-        """SELECT max(abs(change)) / any_value(abs(total)) AS share FROM analysis_of_change
-           RIGHT JOIN (SELECT model, sum(reserve) AS total FROM totals GROUP BY 1) USING (model)
-           GROUP BY model"""
-    )["share"]
-    assert len(moves) and not moves.has_nulls() and moves.max() < within
+def assert_recalibrated_with_no_change(project, run):
+    """No step's result is the stored run's, and only the new fits' rounding moves a reserve."""
+    assert not project.sql("FROM steps")["run_id"].str.starts_with(run.id).any()
+    moves = project.sql("FROM analysis_of_change")
+    reserves = dict(project.sql("SELECT model, sum(reserve) FROM totals GROUP BY 1").rows())
+    assert set(moves["model"]) == set(reserves)
+    for model, step, change in moves.select("model", "step", "change").rows():
+        limit = REFITTED * abs(reserves[model]) if step == "dependence" else 1e-4
+        assert abs(change) < limit, (model, step)
 
 
 def assert_can_be_queried(run, folder):

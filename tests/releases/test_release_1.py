@@ -15,7 +15,7 @@ from tests.releases.stored import (
     RESULTS,
     StoredRun,
     assert_can_be_queried,
-    assert_nothing_changed,
+    assert_recalibrated_with_no_change,
     assert_results_stand,
     assert_rows_stand,
     assert_stands,
@@ -91,7 +91,7 @@ def test_an_old_run_can_be_restored_reported_and_computed_again(recalibration, t
 
     project.write("jointlife.toml", project.archive.find(recalibration.id).configuration)
     assert_results_stand(project.run(), recalibration, RELATIONS, REFITTED)
-    assert_nothing_changed(project, REFITTED)
+    assert_recalibrated_with_no_change(project, recalibration)
 
 
 def test_a_quote_from_an_old_run(stored, tmp_path):

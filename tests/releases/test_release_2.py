@@ -15,7 +15,7 @@ from tests.releases.stored import (
     RESULTS,
     StoredRun,
     assert_can_be_queried,
-    assert_nothing_changed,
+    assert_recalibrated_with_no_change,
     assert_results_stand,
     assert_rows_stand,
     assert_stands,
@@ -150,7 +150,7 @@ def test_revaluing_the_scheme_gives_its_values_and_its_analysis_of_change(runs, 
 def test_a_recalibration_gives_the_published_values_and_no_change(runs, name, relations, tmp_path):
     project = runs[name].copy_of_project(tmp_path).run()
     assert_results_stand(project, runs[name], relations, REFITTED)
-    assert_nothing_changed(project, REFITTED)
+    assert_recalibrated_with_no_change(project, runs[name])
     if name == "revaluation":
         # These couples were drawn with one strength of dependence, whatever their age gap.
         assert project.value("SELECT min(p_value) FROM age_gap_test") > 0.05
