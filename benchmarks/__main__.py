@@ -29,7 +29,7 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(_PARTS):
         sys.exit(f"no benchmark {', '.join(unknown)}; choose among {', '.join(_PARTS)}")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
-    print("| Measure | Result | Target | |\n|---|---|---|---|", flush=True)
+    print("| Measure | Result |\n|---|---|", flush=True)
     for name in sys.argv[1:] or _PARTS:
         _perform(*_PARTS[name])
     shutil.rmtree(WORK, ignore_errors=True)

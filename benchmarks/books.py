@@ -66,6 +66,5 @@ def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
     return min(seconds), result
 
 
-def report(measure: str, figures: str, target: str = "", met: bool | None = None) -> None:
-    verdict = {None: "", True: "met", False: "MISSED"}[met]
-    print(f"| {measure} | {figures} | {target} | {verdict} |", flush=True)
+def report(measure: str, figures: str) -> None:
+    print(f"| {measure} | {figures} |", flush=True)

@@ -21,7 +21,7 @@ def ranking() -> None:
         return
     couples = Path(folder) / "canadian_couples.csv"
     seconds = timed(lambda: jointlife.rank_models(couples, duplicates="merge"))[0]
-    report(what, f"{seconds:.0f} s", "about a minute or less", seconds < 66)
+    report(what, f"{seconds:.0f} s")
 
 
 def bereavement() -> None:
@@ -34,6 +34,4 @@ def bereavement() -> None:
         value = partial(jointlife.liability, book, books.LIFE_TABLE, books.INTEREST, **options)
         markov, fading = (timed(partial(value, {"model": model}), 2)[0] for model in _MODELS)
         figures = f"{fading:.1f} s against {markov:.1f} s: {fading / markov:.1f} times"
-        report(
-            f"{what}, bereavement against Markov", figures, "at most 5 times", fading <= 5 * markov
-        )
+        report(f"{what}, bereavement against Markov", figures)

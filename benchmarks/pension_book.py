@@ -140,12 +140,16 @@ def bare_loop(book: pl.DataFrame) -> Floats:
     x, y = Lives.of(book["birth_x"], "M"), Lives.of(book["birth_y"], "F")
     rates, rate = np.unique(book["indexation"], return_inverse=True)
     month = np.arange(12 * LAST_AGE)
-    worth = (1 + rates[:, None]) ** (month // 12) * discount(month / 12) / 12
+    discounted = (1 + rates[:, None]) ** (month // 12) * discount(month / 12) / 12
     youngest = np.minimum(x.month, y.month)
     order, values = np.argsort(youngest), np.empty((3, book.height))
     for rows in np.split(order, np.arange(_BLOCK, book.height, _BLOCK)):
         months = 12 * LAST_AGE + 12 - youngest[rows[0]]
-        hx, hy, paid = x.hazards(rows, months), y.hazards(rows, months), worth[rate[rows], :months]
+        hx, hy, paid = (
+            x.hazards(rows, months),
+            y.hazards(rows, months),
+            discounted[rate[rows], :months],
+        )
         sx, sy = np.exp(-hx), np.exp(-hy)
         px, py = sx / sx[:, :1], sy / sy[:, :1]
         values[0, rows] = np.vecdot(px + SHARE * (py - px * py), paid)
@@ -157,14 +161,14 @@ def bare_loop(book: pl.DataFrame) -> Floats:
         hx, hy = hx - hx[:, :1], hy - hy[:, :1]
         together = MARRIED[0] * hx + MARRIED[1] * hy
         expected = both = np.exp(-together)
-        for own, other, life, share in ((hx, hy, 0, 1), (hy, hx, 1, SHARE)):
-            alone = np.minimum(WIDOWED[life] * own, 600)
+        for survivor, partner, life, share in ((hx, hy, 0, 1), (hy, hx, 1, SHARE)):
+            alone = np.minimum(WIDOWED[life] * survivor, 600)
             kept, gap = np.exp(-alone), np.diff(alone - together) + 1e-300
             inflow = (
                 both[:, :-1]
                 / kept[:, :-1]
                 * MARRIED[1 - life]
-                * np.diff(other)
+                * np.diff(partner)
                 * np.expm1(gap)
                 / gap
             )

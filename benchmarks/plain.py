@@ -47,9 +47,11 @@ def _by_table(joint: Floats, x: Ints, y: Ints, state: Ints, window: Ints, count:
     both = joint[x[rows] + later, y[rows] + later]
     alone = joint[x[rows] + later, y[rows]] - both, joint[x[rows], y[rows] + later] - both
     result[:3, rows] = np.array([both, *alone]) / both[:, :1]
-    for widowed, (own, other, by_own) in enumerate(((x, y, joint), (y, x, joint.T)), 1):
+    for widowed, (survivor, partner, by_survivor) in enumerate(((x, y, joint), (y, x, joint.T)), 1):
         rows = state == widowed
-        early, late = (by_own[own[rows] + later, other[rows] - ago[rows, None]] for ago in window)
+        early, late = (
+            by_survivor[survivor[rows] + later, partner[rows] - ago[rows, None]] for ago in window
+        )
         result[widowed, rows] = (early - late) / (early - late)[:, :1]
     result[3] = 1 - result.sum(axis=0)
     return result

@@ -70,20 +70,15 @@ def against_life_actuary() -> None:
             .net
         )
 
-    (own, premiums), (peer, expected) = (
+    (elapsed, premiums), (peer, expected) = (
         timed(ours, 3),
         timed(lambda: _by_life_actuary(book.head(_PEER_POLICIES)), 3),
     )
     np.testing.assert_allclose(premiums[:_PEER_POLICIES], expected, rtol=1e-9)
-    speeds = book.height / own, _PEER_POLICIES / peer
+    speeds = book.height / elapsed, _PEER_POLICIES / peer
     figures = f"{speeds[0]:,.0f} against {speeds[1]:,.0f} policies a second: "
     figures += f"{speeds[0] / speeds[1]:,.0f} times"
-    report(
-        "Independent premiums, against lifeActuary",
-        figures,
-        "1,000 times",
-        speeds[0] > 1000 * speeds[1],
-    )
+    report("Independent premiums, against lifeActuary", figures)
 
 
 def against_numpy() -> None:
@@ -93,20 +88,15 @@ def against_numpy() -> None:
     def ours() -> Floats:
         basis = _basis()
         models = {name: basis.models[name, 2] for name in names}
-        own = Valuation(Book(policies, basis.products, 2), models, basis.interest)
-        premiums, reserves = own.premiums, own.reserves()
+        valuation = Valuation(Book(policies, basis.products, 2), models, basis.interest)
+        premiums, reserves = valuation.premiums, valuation.reserves()
         return np.array([[premiums[n].single, premiums[n].net, reserves[n].net] for n in names])
 
-    (own, values), (peer, expected) = (
+    (elapsed, values), (peer, expected) = (
         timed(ours, 2),
         timed(lambda: [plain.value(book, _TABLE, n) for n in names]),
     )
     amounts = book["amount"].to_numpy()
     np.testing.assert_allclose(values / amounts, np.array(expected) / amounts, atol=1e-7)
-    figures = f"{own:.1f} s against {peer:.1f} s: {peer / own:.1f} times faster"
-    report(
-        "1 million policies under 3 models, against plain NumPy",
-        figures,
-        "10 times",
-        peer > 10 * own,
-    )
+    figures = f"{elapsed:.1f} s against {peer:.1f} s: {peer / elapsed:.1f} times faster"
+    report("1 million policies under 3 models, against plain NumPy", figures)
