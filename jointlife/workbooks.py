@@ -111,10 +111,8 @@ def working(
 
 def _card(book: Any, sheet: Any, top: int, title: str, rows: pl.DataFrame, column: str) -> int:
     """One table of x's ages by y's, or by nothing for one life. Returns the next free row."""
-    heading, money = (
-        book.add_format(_HEADING | {"align": "right"}),
-        book.add_format({"num_format": _MONEY}),
-    )
+    heading = book.add_format(_HEADING | {"align": "right"})
+    money = book.add_format({"num_format": _MONEY})
     across = rows["age_y"].unique().sort().to_list() if "age_y" in rows else [None]
     down = rows["age_x"].unique().sort().to_list()
     sheet.write(top, 0, title, book.add_format({"bold": True}))
@@ -122,51 +120,36 @@ def _card(book: Any, sheet: Any, top: int, title: str, rows: pl.DataFrame, colum
     sheet.write_row(top + 1, 0, ["", *labels], heading)
     sheet.write_column(top + 2, 0, [f"x {age:.4g}" for age in down], heading)
     for row in rows.iter_rows(named=True):
-        sheet.write(
-            top + 2 + down.index(row["age_x"]),
-            1 + across.index(row.get("age_y")),
-            row[column],
-            money,
-        )
+        place = top + 2 + down.index(row["age_x"]), 1 + across.index(row.get("age_y"))
+        sheet.write(*place, row[column], money)
     return top + len(down) + 3
 
 
+def _product_sheet(book: Any, number: int, quotes: pl.DataFrame, about: list[str]) -> None:
+    """One product's tables by age, for each model and each kind of premium."""
+    product, term = quotes["product"][0], quotes["term"][0]
+    # A sheet's name is short and plain, and the number keeps it apart from the others.
+    sheet = add_sheet(book, f"{number} {re.sub(r'[^0-9A-Za-z]+', ' ', product)}"[:31].strip())
+    if number == 1:
+        sheet.activate()
+    sheet.hide_gridlines(2)
+    sheet.set_column(0, 200, 12)
+    sheet.set_landscape()
+    sheet.fit_to_pages(1, 0)
+    cover = f"for {term} years" if term else "for life"
+    sheet.write(0, 0, f"{product}, {cover}", book.add_format({"bold": True, "font_size": 14}))
+    sheet.write_column(1, 0, about)
+    top = len(about) + 2
+    for rows in quotes.partition_by("model", maintain_order=True):
+        under = f", under {rows['model'][0]}" if "age_y" in rows else ""
+        for column, title in _CARDS.items():
+            if column in rows and rows[column].is_not_null().any():
+                top = _card(book, sheet, top, title + under, rows, column)
+
+
 def rate_card(path: Path, quotes: pl.DataFrame, about: list[str]) -> None:
-    """Every quote as a row, and then a sheet for each product with its tables by age."""
+    """Every quote as a row, and then a sheet for each product."""
     with workbook(path) as book:
         _flat_sheet(book, "Quotes", quotes)
-        for number, ((product,), own) in enumerate(
-            quotes.partition_by("product", as_dict=True, maintain_order=True).items(), 1
-        ):
-            # A sheet's name is short and plain, and the number keeps it apart from the others.
-            sheet = add_sheet(
-                book, f"{number} {re.sub(r'[^0-9A-Za-z]+', ' ', str(product))}"[:31].strip()
-            )
-            if number == 1:
-                sheet.activate()
-            sheet.hide_gridlines(2)
-            sheet.set_column(0, 200, 12)
-            sheet.set_landscape()
-            sheet.fit_to_pages(1, 0)
-            term = own["term"][0]
-            sheet.write(
-                0,
-                0,
-                f"{product}, {f'for {term} years' if term else 'for life'}",
-                book.add_format({"bold": True, "font_size": 14}),
-            )
-            sheet.write_column(1, 0, about)
-            top = len(about) + 2
-            for (model,), rows in own.partition_by(
-                "model", as_dict=True, maintain_order=True
-            ).items():
-                for column, title in _CARDS.items():
-                    if column in rows and rows[column].is_not_null().any():
-                        top = _card(
-                            book,
-                            sheet,
-                            top,
-                            title + f", under {model}" * ("age_y" in rows),
-                            rows,
-                            column,
-                        )
+        for number, rows in enumerate(quotes.partition_by("product", maintain_order=True), 1):
+            _product_sheet(book, number, rows, about)

@@ -111,8 +111,8 @@ class Causes:
             )
         forces = -np.log1p(-np.where(certain, 0, rates))
         total = forces.sum(axis=1, keepdims=True)
-        shared = -np.expm1(-total) * ratio(forces, total)
-        result[:, self._spread] = np.where(certain.any(axis=1, keepdims=True), certain, shared)
+        by_force = -np.expm1(-total) * ratio(forces, total)
+        result[:, self._spread] = np.where(certain.any(axis=1, keepdims=True), certain, by_force)
         return result
 
     def solve(self, target: Floats, central: bool, ages: Ints) -> Floats:

@@ -136,10 +136,10 @@ class Mortality:
     def fingerprint(self) -> str:
         """Of the rates within the table's ages."""
         # A generational table's `table` only follows the valuation date.
-        own = self.table if self.generations is None else self.generations
+        ultimate = self.table if self.generations is None else self.generations
         tables = (
             t.select(sorted(t.columns)).sort(pl.all()).rows()
-            for t in (own, self.select, self.improvement)
+            for t in (ultimate, self.select, self.improvement)
             if t is not None
         )
         improved_from = self.table_year * (self.improvement is not None)
@@ -164,20 +164,20 @@ class Mortality:
     @cached_property
     def _first_selected(self) -> dict[int, int]:
         """By sex: the lowest age at issue from which select rates lead into the ultimate ones."""
-        found = {sex: first for sex, (first, _) in self._ultimate.items()}
-        for sex, first in found.items() if self.select is not None else ():
+        youngest = {sex: first for sex, (first, _) in self._ultimate.items()}
+        for sex, first in youngest.items() if self.select is not None else ():
             assert self.select is not None
             rows = self.select.filter(sex=SEXES[sex]).group_by("issue_age")
             spans = rows.agg(begins=pl.col("duration").min(), years=pl.len()).filter(begins=0)
             whole = set(spans.filter(pl.col("issue_age") + pl.col("years") >= first)["issue_age"])
-            while found[sex] - 1 in whole:
-                found[sex] -= 1
-        return found
+            while youngest[sex] - 1 in whole:
+                youngest[sex] -= 1
+        return youngest
 
     def first_issue_age(self, sex: int) -> int:
         """Select rates may begin below the first age of a life that was never selected."""
-        own = (s for s in self._ultimate if s == sex or self.unisex is not None)
-        return max([0, *(self._first_selected[s] - self.age_shift[s] for s in own)])
+        sexes = (s for s in self._ultimate if s == sex or self.unisex is not None)
+        return max([0, *(self._first_selected[s] - self.age_shift[s] for s in sexes)])
 
     def curve(self, sex: Ints, select_age: Ints, birth_year: Ints, segment: Ints) -> Ints:
         """Lives with one curve have the same rates at every age. A select age of -1 is none."""
@@ -266,8 +266,8 @@ class Mortality:
         table, row = self._lookup(curve)
         if multiplier is None or (multiplier == 1).all():
             return table, row
-        own = Rates.of(curve, table.qx[row] * multiplier[:, None], table.last_age[row])
-        return own, np.arange(len(curve))
+        rated = Rates.of(curve, table.qx[row] * multiplier[:, None], table.last_age[row])
+        return rated, np.arange(len(curve))
 
     def last_age(self, curve: Ints) -> Ints:
         table, row = self._lookup(curve)

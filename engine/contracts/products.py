@@ -97,11 +97,11 @@ class Product(Assumption):
     def _extend(cls, value: Any) -> Any:
         if not isinstance(value, dict) or "extends" not in value:
             return value
-        own = dict(value)
-        base = own.pop("extends")
+        given = dict(value)
+        base = given.pop("extends")
         if not isinstance(base, str) or base not in _BUILT_IN:
             raise ValueError(f"extends = {base!r} must name one of {', '.join(_BUILT_IN)}")
-        return _BUILT_IN[base] | own
+        return _BUILT_IN[base] | given
 
     @field_validator("on_transition", "refund")
     @classmethod

@@ -99,7 +99,7 @@ class Hierarchical:
         result: Floats = np.zeros((len(u) + 1, len(u[0])))
         result[0] = 1
         for member in node.members:
-            own = np.zeros_like(result)
+            factor = np.zeros_like(result)
             if isinstance(member, Node):
                 # Faà di Bruno's formula, through the powers of the link between the generators.
                 total = series.variable(self._total(member, u), len(u))
@@ -107,11 +107,11 @@ class Hierarchical:
                 link[0] = 0
                 inner, power = self._weights(member, u) * _factorials(len(u)), link
                 for order in range(1, len(member.leaves) + 1):
-                    own[order] = (inner * power).sum(axis=0) / factorial(order)
+                    factor[order] = (inner * power).sum(axis=0) / factorial(order)
                     power = series.multiply(power, link)
             else:
-                own[1] = self._generator(node.theta, series.variable(u[member], 1))[1]
-            result = series.multiply(result, own)
+                factor[1] = self._generator(node.theta, series.variable(u[member], 1))[1]
+            result = series.multiply(result, factor)
         return result
 
     @np.errstate(all="ignore")

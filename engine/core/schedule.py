@@ -56,13 +56,6 @@ class Dates:
         return self.years * self.per_year
 
     @cached_property
-    def are_even(self) -> bool:
-        """Whether the first date is within a step from now, and the others a step apart."""
-        step, first = 1 / self.per_year, self.patterns[:, 0]
-        starts_soon = ((first >= 0) & (first <= step)).all()
-        return bool(starts_soon and (abs(np.diff(self.patterns) - step) < 1e-14).all())
-
-    @cached_property
     def offsets(self) -> Floats:
         return self.patterns[self.pattern]
 

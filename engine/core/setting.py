@@ -9,8 +9,8 @@ _PER_CENT = re.compile(r"\s*([-+]?\d+(?:[.,]\d+)?)\s*%\s*")
 
 
 def _as_number(value: Any) -> Any:
-    found = isinstance(value, str) and _PER_CENT.fullmatch(value)
-    return float(f"{found[1].replace(',', '.')}e-2") if found else value
+    match = isinstance(value, str) and _PER_CENT.fullmatch(value)
+    return float(f"{match[1].replace(',', '.')}e-2") if match else value
 
 
 class Assumption(BaseModel):

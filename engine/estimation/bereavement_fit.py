@@ -109,8 +109,8 @@ def _pieces(
         widowed.append(np.array(columns)[:, pieces.status == WIDOWED])
     require_deaths(deaths.reshape(3, 2), "the bereavement model")
     every, by_sex = np.hstack(widowed), []
-    for own in (0, 1):
-        force, since, length, died = every[1:, every[0] == own]
+    for number in (0, 1):
+        force, since, length, died = every[1:, every[0] == number]
         by_sex.append(_Widowed(force, since, length, (since + length)[died > 0], died[died > 0]))
     return deaths.reshape(3, 2), expected.reshape(3, 2), by_sex
 
@@ -119,7 +119,7 @@ def _best_decay(widowed: list[_Widowed]) -> float:
     """The likelihood can have several peaks in it, so a grid comes first."""
 
     def loss(log_decay: float) -> float:
-        return -sum(own.best(np.exp(log_decay))[2] for own in widowed)
+        return -sum(survivors.best(np.exp(log_decay))[2] for survivors in widowed)
 
     grid = np.log(np.geomspace(*DECAY_RANGE, 13))
     place = int(np.argmin([loss(point) for point in grid]))
@@ -134,7 +134,7 @@ def _within_window(
 
     A valuation fades from the day of bereavement, so it would count these twice.
     """
-    found = np.zeros(2)
+    totals = np.zeros(2)
     for part in observed.in_parts():
         spells = part.spells
         first = np.zeros((2, len(part)), np.bool_)
@@ -143,10 +143,10 @@ def _within_window(
         left = spells[(spells.status == MARRIED) & first[1 - spells.life, spells.row]]
         force = part.on_basis(mortality, segments).force(left, left.ends.astype(np.int64))
         hazard = multiplier[part.sex[left.life, left.row]] * force * observed.window
-        found += total_by(
+        totals += total_by(
             part.sex[1 - left.life, left.row], part.count[left.row] * np.expm1(hazard), 2
         )
-    return found
+    return totals
 
 
 def fit_bereavement(
@@ -156,7 +156,7 @@ def fit_bereavement(
     observed.require_days("the bereavement model")
     deaths, expected, widowed = _pieces(observed, mortality, segments, ages)
     decay = _best_decay(widowed)
-    level, extra, gain = np.array([own.best(decay) for own in widowed]).T
+    level, extra, gain = np.array([survivors.best(decay) for survivors in widowed]).T
     shocks, years = observed.shocks
     at_first = level + extra * mean_decay(np.array(decay * observed.window))
     separate = _within_window(observed, mortality, segments, at_first)
@@ -165,9 +165,9 @@ def fit_bereavement(
 
     # In the order of the parameters, but with level and extra for lasting and initial.
     information = np.zeros((8, 8))
-    for sex, own in enumerate(widowed):
+    for sex, survivors in enumerate(widowed):
         places = np.ix_(*[[2 + sex, 4 + sex, 6]] * 2)
-        information[places] += own.information(level[sex], extra[sex], decay)
+        information[places] += survivors.information(level[sex], extra[sex], decay)
         information[sex, sex] = expected[MARRIED, sex] / married[sex]
     information[7, 7] = years**2 / max(shocks, 1)
     has_decay = extra.any() and DECAY_RANGE[0] * 1.001 < decay < DECAY_RANGE[1] / 1.001

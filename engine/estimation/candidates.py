@@ -50,7 +50,7 @@ class Candidate(ABC):
     kind: str
     family: str | None = None
     orientation: str | None = None
-    own_bounds: list[tuple[float, float]]
+    dependence_bounds: list[tuple[float, float]]
 
     def __init__(self, couples: Couples) -> None:
         self.couples = couples
@@ -87,7 +87,7 @@ class Candidate(ABC):
 
     @cached_property
     def bounds(self) -> Floats:
-        return np.array([*GOMPERTZ_RANGE, *self.own_bounds])
+        return np.array([*GOMPERTZ_RANGE, *self.dependence_bounds])
 
     @np.errstate(all="ignore")
     def logs(self, parameters: Floats) -> Floats:
@@ -99,8 +99,8 @@ class Candidate(ABC):
         return np.where(np.isfinite(logs), logs, FLOOR)
 
     def fit(self, start: Floats, weights: Floats) -> Floats:
-        found = climb(lambda point: float(weights @ self.logs(point)), start, self.bounds)[0]
-        return np.clip(found, *self.bounds.T)
+        best = climb(lambda point: float(weights @ self.logs(point)), start, self.bounds)[0]
+        return np.clip(best, *self.bounds.T)
 
 
 class Multiplied(Candidate):
@@ -113,7 +113,7 @@ class Multiplied(Candidate):
 
     def __init__(self, couples: Couples, kind: str) -> None:
         super().__init__(couples)
-        self.kind, self.own_bounds = kind, self._BOUNDS[: self._SIZES[kind]]
+        self.kind, self.dependence_bounds = kind, self._BOUNDS[: self._SIZES[kind]]
 
     def starts(self, gompertz: Floats, weights: Floats) -> list[Floats]:
         decays = (0.5, 3, 20) if self.kind == "bereavement" else (1,)
@@ -121,15 +121,14 @@ class Multiplied(Candidate):
             np.array([*gompertz, 0.3, 0.3, d, d, np.log(d)])[: len(self.bounds)] for d in decays
         ]
 
-    def _own(self, parameters: Floats) -> tuple[Floats, Floats, float]:
-        own = np.append(parameters[4:], np.zeros(5))
-        return own[:2], own[2:4], float(np.exp(own[4]))
+    def _bereavement(self, parameters: Floats) -> tuple[Floats, Floats, float]:
+        padded = np.append(parameters[4:], np.zeros(5))
+        return padded[:2], padded[2:4], float(np.exp(padded[4]))
 
     def estimates(self, parameters: Floats) -> dict[str, float]:
-        lasting, initial, decay = self._own(parameters)
-        names = ("lasting_M", "lasting_F", "initial_M", "initial_F", "decay")[
-            : len(self.own_bounds)
-        ]
+        lasting, initial, decay = self._bereavement(parameters)
+        every = ("lasting_M", "lasting_F", "initial_M", "initial_F", "decay")
+        names = every[: len(self.dependence_bounds)]
         return dict(zip(names, [*lasting.tolist(), *initial.tolist(), decay], strict=False))
 
     def while_married(self, parameters: Floats) -> Floats:
@@ -140,14 +139,15 @@ class Multiplied(Candidate):
         return logs
 
     def widowed_hazard(self, parameters: Floats, begins: Floats, ends: Floats) -> Floats:
-        (lasting, initial, decay), sex = self._own(parameters), self.couples.widowed_sex
-        own, since = self.survivors(parameters), begins - self.couples.widowed.bereaved_at
-        mean = mean_decay((decay - 1 / own.dispersion) * (ends - begins))
-        fading = np.exp(own.log_force(begins) - decay * since) * (ends - begins) * mean
-        return (1 + lasting[sex]) * (own.hazard(ends) - own.hazard(begins)) + initial[sex] * fading
+        (lasting, initial, decay), sex = self._bereavement(parameters), self.couples.widowed_sex
+        lives, since = self.survivors(parameters), begins - self.couples.widowed.bereaved_at
+        mean = mean_decay((decay - 1 / lives.dispersion) * (ends - begins))
+        fading = np.exp(lives.log_force(begins) - decay * since) * (ends - begins) * mean
+        plain = lives.hazard(ends) - lives.hazard(begins)
+        return (1 + lasting[sex]) * plain + initial[sex] * fading
 
     def widowed_log_force(self, parameters: Floats) -> Floats:
-        (lasting, initial, decay), sex = self._own(parameters), self.couples.widowed_sex
+        (lasting, initial, decay), sex = self._bereavement(parameters), self.couples.widowed_sex
         alone = self.couples.widowed
         extra = lasting[sex] + initial[sex] * np.exp(-decay * (alone.ends - alone.bereaved_at))
         return self.survivors(parameters).log_force(alone.ends) + np.log1p(extra)
@@ -162,7 +162,7 @@ class Joined(Candidate):
         super().__init__(couples)
         self.start, self.df_is_free = start, df_is_free
         self.family, self.orientation = start.family, start.orientation
-        self.own_bounds = [FAMILIES[start.family].search, *[DF_RANGE] * df_is_free]
+        self.dependence_bounds = [FAMILIES[start.family].search, *[DF_RANGE] * df_is_free]
 
     def copula(self, parameters: Floats) -> Copula:
         df = float(parameters[5]) if self.df_is_free else self.start.df
@@ -186,9 +186,9 @@ class Joined(Candidate):
         lives = Gompertz(parameters, couples.margin)
         parted = lives.survival(couples.parted)
         logs = np.log(copula.joint_survival(*parted))
-        own, other = parted[first.life, first.row], parted[1 - first.life, first.row]
+        dying, partner = parted[first.life, first.row], parted[1 - first.life, first.row]
         log_force = self.of(parameters, first.life, first.row).log_force(first.ends)
-        logs[first.row] = log_force + np.log(own) + copula.log_conditional(own, other)
+        logs[first.row] = log_force + np.log(dying) + copula.log_conditional(dying, partner)
         return logs - np.log(copula.joint_survival(*lives.survival(couples.entry)))
 
     def _at_first_death(self, parameters: Floats) -> Floats:
@@ -207,8 +207,7 @@ class Joined(Candidate):
     def widowed_log_force(self, parameters: Floats) -> Floats:
         copula, partner = self.copula(parameters), self._at_first_death(parameters)
         lives, age = self.survivors(parameters), self.couples.widowed.ends
-        own = lives.survival(age)
-        log_density = copula.log_density(*np.clip([partner, own], 1e-15, 1 - 1e-15))
-        return (
-            lives.log_force(age) + np.log(own) + log_density - copula.log_conditional(partner, own)
-        )
+        survivor = lives.survival(age)
+        log_density = copula.log_density(*np.clip([partner, survivor], 1e-15, 1 - 1e-15))
+        log_dying = lives.log_force(age) + np.log(survivor) + log_density
+        return log_dying - copula.log_conditional(partner, survivor)

@@ -53,7 +53,7 @@ class Censored:
         self.kinds = [np.flatnonzero(self.dead[0] + 2 * self.dead[1] == k) for k in range(4)]
         self.sex = sexes_of(lifetimes)
         self.margin = margin_numbers(self.sex)
-        self.held = None if table is None else self._table_margins(table)
+        self.fixed_margins = None if table is None else self._table_margins(table)
         self.independence = self._fit(Copula(), np.array([85.0, 10.0] * 2), False)
 
     def _table_margins(self, table: Mortality) -> tuple[Floats, Floats, Floats]:
@@ -74,8 +74,8 @@ class Censored:
 
     def _margins(self, gompertz: Floats) -> tuple[Floats, Floats, Floats]:
         """Survival at the last and the entry ages, and the log density at the last ages."""
-        if self.held is not None:
-            return self.held
+        if self.fixed_margins is not None:
+            return self.fixed_margins
         mode, spread = gompertz[::2][self.margin], gompertz[1::2][self.margin]
         at_birth, scaled = np.exp(-mode / spread), (self.age - mode) / spread
         log_last = at_birth - np.exp(scaled)
@@ -96,7 +96,7 @@ class Censored:
 
     def _fit(self, start: Copula, gompertz: Floats, df_is_free: bool) -> Estimate:
         """Maximise over θ, df and the margins, whichever of them are free."""
-        dependent, fitted_margins = start.family != "independence", self.held is None
+        dependent, fitted_margins = start.family != "independence", self.fixed_margins is None
         free = np.array([dependent, df_is_free, *[fitted_margins] * 4])
         initial = np.array([start.theta, start.df or 0.0, *gompertz])
         if not free.any():

@@ -52,9 +52,9 @@ class Interval(Likelihood):
         return np.log(np.maximum(cells, 1e-300))
 
     def margin_slopes(self, copula: Copula, life: int) -> tuple[Floats, Floats]:
-        own, other = self.ranks.margins[life], self.ranks.margins[1 - life]
+        margin, other = self.ranks.margins[life], self.ranks.margins[1 - life]
         level, across = ((self.ranks.x, self.ranks.y), (self.ranks.y, self.ranks.x))[life]
-        slope = -np.diff(np.exp(copula.log_conditional(1 - own[:, None], 1 - other)), axis=1)
+        slope = -np.diff(np.exp(copula.log_conditional(1 - margin[:, None], 1 - other)), axis=1)
         slope[[0, -1]] = 0  # the shares 0 and 1 are not estimated
         cell = np.exp(self.logs(copula))
         return -slope[level, across] / cell, slope[level + 1, across] / cell
@@ -83,8 +83,8 @@ def _peak(function: Callable[[float], float], low: float, high: float, tolerance
         # Outside a negative Clayton's support; the slope leads back to independence.
         return -value if np.isfinite(value) else 1e15 * (1 + abs(x))
 
-    found = optimize.minimize_scalar(loss, bounds=(low, high), options={"xatol": tolerance})
-    return float(found.x)
+    solution = optimize.minimize_scalar(loss, bounds=(low, high), options={"xatol": tolerance})
+    return float(solution.x)
 
 
 def _best_theta(likelihood: Likelihood, copula: Copula) -> Copula:
@@ -136,9 +136,10 @@ def _std_error(likelihood: Likelihood, copula: Copula, df_is_free: bool) -> floa
     pull = ranks.count * (inverse[0] @ np.array(scores)) / ranks.size
     influence = np.zeros(len(pull))
     for life, level in enumerate((ranks.x, ranks.y)):
-        below, own = (np.bincount(level, pull * s) for s in likelihood.margin_slopes(copula, life))
+        slopes = likelihood.margin_slopes(copula, life)
+        below, at_level = (np.bincount(level, pull * slope) for slope in slopes)
         # A couple raises the cumulative share of its own level and of every higher one.
-        by_share = own + np.append(below[1:], 0)
+        by_share = at_level + np.append(below[1:], 0)
         influence += np.cumsum(by_share[::-1])[::-1][level]
     centred = influence - ranks.count @ influence / ranks.size
     error = float(np.sqrt(inverse[0, 0] + ranks.count @ centred**2))

@@ -199,18 +199,18 @@ def fit_copulas(
     method, data, lowest = _prepare(lifetimes, options, life_table)
     size = float(lifetimes["count"].sum())
     rows, cells, curves = [], [], []
-    found: dict[tuple[str, str], Estimate | str] = {}
+    attempts: dict[tuple[str, str], Estimate | str] = {}
     candidates = candidates_of(options)
     for number, start in enumerate(candidates):
         progress(number, len(candidates))
         df_is_free = start.family == "student" and options.student_df is None
         key = (start.family, "" if FAMILIES[start.family].radially_symmetric else start.orientation)
-        if key not in found:
-            found[key] = _attempt(data, start, df_is_free)
+        if key not in attempts:
+            attempts[key] = _attempt(data, start, df_is_free)
         names = {"family": start.family, "orientation": start.orientation}
         row: dict[str, Any] = {**names, "method": method, "status": "fitted", "couples": size}
         rows.append(row)
-        if isinstance(estimate := found[key], str):
+        if isinstance(estimate := attempts[key], str):
             row |= {"status": "failed", "note": estimate}
             continue
         estimate = replace(estimate, copula=replace(estimate.copula, orientation=start.orientation))

@@ -22,7 +22,7 @@ def repeats_beyond_chance(
     if couples.is_empty() or (couples["count"] != 1).any():
         return 0
     repeats = couples.height - couples.n_unique(same)
-    ties = [_chance_of_a_tie(couples.select(own).to_series()) for own in (first, gap)]
+    ties = [_chance_of_a_tie(couples.select(column).to_series()) for column in (first, gap)]
     by_chance = couples.height**2 / 2 * ties[0] * ties[1]
     return repeats if repeats > 2 * by_chance + 3 * by_chance**0.5 else 0
 
@@ -31,7 +31,7 @@ def bunched_deaths(lifetimes: pl.DataFrame) -> str | None:
     """Second deaths within days of the first, far beyond their rate in the next three months."""
     if lacks_timing(lifetimes) or (observed := Observed.of(lifetimes, 0, None, "")).in_whole_years:
         return None
-    days = observed.apart * DAYS_A_YEAR - 0.5
+    days = observed.years_between_deaths * DAYS_A_YEAR - 0.5
     close, later = (float(observed.count @ (days < limit)) for limit in (_WITHIN_DAYS, _USUAL_DAYS))
     usual = (later - close) * (_WITHIN_DAYS + 0.5) / (_USUAL_DAYS - _WITHIN_DAYS)
     if close < 5 or close <= 2 * usual + 4 * np.sqrt(usual):

@@ -57,14 +57,15 @@ def climb(
     nudges, peak = 1e-3 * np.eye(len(origin)), loglik(origin)
     bends = np.abs([loglik(origin + n) - 2 * peak + loglik(origin - n) for n in nudges]) / 1e-6
     unit = np.clip(1 / np.sqrt(bends + 1e-9), 1e-4, 5)
-    found = optimize.minimize(
+    solution = optimize.minimize(
         lambda z: peak - loglik(origin + unit * z),
         np.zeros(len(origin)),
         method="L-BFGS-B",
         bounds=(bounds - origin[:, None]) / unit[:, None],
         options={"eps": 1e-5, "ftol": 1e-12, "gtol": 2e-4, "maxiter": 200},
     )
-    return origin + unit * found.x, unit, bool(found.success or np.abs(found.jac).max() <= 0.05)
+    converged = solution.success or np.abs(solution.jac).max() <= 0.05
+    return origin + unit * solution.x, unit, bool(converged)
 
 
 def hessian(function: Callable[[Floats], float], at: Floats, steps: Floats) -> Floats:

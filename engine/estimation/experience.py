@@ -137,7 +137,7 @@ def experience(
         seen = {"exposure": spells.length, "actual": (spells.died | spells.in_shock) * 1.0}
         cells = cells.with_columns(**seen, expected_basis=pieces.on_basis)
         for name, model in models.items():
-            own = cells.with_columns(model=pl.lit(name), expected=pieces.expected(model))
+            under_model = cells.with_columns(model=pl.lit(name), expected=pieces.expected(model))
             counted = pl.col("exposure", "actual", "expected", "expected_basis") * pl.col("count")
             sums = (
                 counted.sum(),
@@ -146,7 +146,7 @@ def experience(
                 .sum()
                 .alias("amount_variance"),
             )
-            frames.append(own.group_by(keys).agg(sums))
+            frames.append(under_model.group_by(keys).agg(sums))
     table = pl.concat(frames).group_by(keys).sum().cast({"sex": pl.String, "status": pl.String})
     if observed.lifetimes["amount"].is_null().all():
         table = table.with_columns(pl.col("^.*amount.*$").exclude(keys) * pl.lit(None, pl.Float64))
@@ -190,13 +190,13 @@ def summary_of(table: pl.DataFrame, groups: Sequence[str]) -> pl.DataFrame:
         rows = table.with_columns(level.alias("(level)"))
         rows = rows if by in groups else rows.drop_nulls("(level)")
         for sex in (pl.lit("both"), pl.col("sex")):
-            own = rows.group_by("model", sex.alias("sex"), "(level)").agg(
+            added = rows.group_by("model", sex.alias("sex"), "(level)").agg(
                 pl.when(sums.count() > 0).then(sums.sum())
             )
             level = pl.col("(level)").cast(pl.String)
             level = level if by in groups else level.str.strip_suffix(".0")
-            own = own.sort("model", "sex", "(level)").with_columns(
+            added = added.sort("model", "sex", "(level)").with_columns(
                 dimension=pl.lit(by.removeprefix("_")), level=level
             )
-            frames.append(own.drop("(level)"))
+            frames.append(added.drop("(level)"))
     return _with_ratios(pl.concat(frames))

@@ -69,8 +69,8 @@ def tree_of(frame: pl.DataFrame, names: list[str]) -> Hierarchical:
 
     def build(row: dict[str, Any]) -> Node | int | None:
         inner = (build(child) for child in frame.filter(parent=row["node"]).iter_rows(named=True))
-        own = [names.index(life) for life in row["lives"] if life in names]
-        members = (*(node for node in inner if node is not None), *own)
+        leaves = [names.index(life) for life in row["lives"] if life in names]
+        members = (*(node for node in inner if node is not None), *leaves)
         return Node(row["theta"], members) if len(members) > 1 else next(iter(members), None)
 
     root = build(frame.filter(pl.col("parent").is_null()).row(0, named=True))

@@ -26,10 +26,8 @@ def couples_of(lifetimes: pl.DataFrame) -> pl.DataFrame:
         >= pl.col(f"entry_age_{life}").fill_null(0)
         for life in "xy"
     )
-    couples, wife_first = (
-        lifetimes.filter(*there),
-        (pl.col("sex_x") == "F") & (pl.col("sex_y") == "M"),
-    )
+    couples = lifetimes.filter(*there)
+    wife_first = (pl.col("sex_x") == "F") & (pl.col("sex_y") == "M")
     if not couples.select(wife_first.any()).item():
         return couples
     other = {
@@ -39,8 +37,8 @@ def couples_of(lifetimes: pl.DataFrame) -> pl.DataFrame:
     }
     return couples.with_columns(
         *(
-            pl.when(wife_first).then(theirs).otherwise(own).alias(own)
-            for own, theirs in other.items()
+            pl.when(wife_first).then(theirs).otherwise(column).alias(column)
+            for column, theirs in other.items()
         ),
         age_gap=pl.when(wife_first).then(-pl.col("age_gap")).otherwise("age_gap"),
     )

@@ -156,14 +156,14 @@ class Observed:
         return 0.0 if self.shock_days is None else self.shock_days / DAYS_A_YEAR + _HALF_A_DAY
 
     @cached_property
-    def apart(self) -> Floats:
+    def years_between_deaths(self) -> Floats:
         """The time between the two deaths; infinite unless both were seen."""
         seen = self.dead.all(axis=0) & self.is_couple
         return np.where(seen, np.abs(self.time[0] - self.time[1]), np.inf)
 
     @cached_property
     def shock(self) -> Bools:
-        return self.apart < self.window
+        return self.years_between_deaths < self.window
 
     @property
     def shocks(self) -> tuple[float, float]:
@@ -173,35 +173,31 @@ class Observed:
     @cached_property
     def spells(self) -> Spells:
         """Once a partner is lost to view, the other's status is unknown and nothing counts."""
-        rows, found, single = np.arange(len(self)), [], np.isinf(self.time[1])
+        rows, parts, single = np.arange(len(self)), [], np.isinf(self.time[1])
         for life in (0, 1):
-            own, other, entry = self.time[life], self.time[1 - life], self.entry[life]
+            time, partners, entry = self.time[life], self.time[1 - life], self.entry[life]
             died = self.dead[life] & ~self.shock
-            bereaved = self.dead[1 - life] & (other < own - _HALF_A_DAY) & ~self.shock & ~single
-            first = died & ~bereaved & (own < other + 2 * _HALF_A_DAY)
-            alone_from = np.maximum(other + self.window, 0)
+            bereaved = self.dead[1 - life] & (partners < time - _HALF_A_DAY) & ~self.shock & ~single
+            first = died & ~bereaved & (time < partners + 2 * _HALF_A_DAY)
+            alone_from = np.maximum(partners + self.window, 0)
             # Each status: its rows, its start and end from entry, and whether it ends in death.
             for status, chosen, begins, ends, dies in (
                 (MARRIED, self.is_couple, 0, self.together, first),
-                (WIDOWED, bereaved & (own > alone_from), alone_from, own, died),
-                (SINGLE, single & (life == 0), 0, own, died),
+                (WIDOWED, bereaved & (time > alone_from), alone_from, time, died),
+                (SINGLE, single & (life == 0), 0, time, died),
             ):
                 same = np.full(len(self), life), np.full(len(self), status)
                 in_shock = self.shock & (status == MARRIED)
                 spells = Spells(
-                    rows, *same, entry + begins, entry + ends, dies, in_shock, entry + other
+                    rows, *same, entry + begins, entry + ends, dies, in_shock, entry + partners
                 )
-                found.append(spells[chosen])
-        return Spells.joined(found)
+                parts.append(spells[chosen])
+        return Spells.joined(parts)
 
     @cached_property
     def born(self) -> Floats:
         """Each birth in years of 365.25 days from 1970; NaN where it is not known."""
         return self._both("birth", np.nan) / DAYS_A_YEAR
-
-    @property
-    def is_dated(self) -> bool:
-        return not self.lifetimes["birth_x"].has_nulls()
 
     def on_basis(self, mortality: Mortality, segments: Sequence[str]) -> "OnBasis":
         numbers = {name: number for number, name in enumerate(segments, 1)}
@@ -233,8 +229,8 @@ class OnBasis:
 
     def force(self, spells: Spells, age: Ints) -> Floats:
         """In each spell's year of age. Past the table's end, it stays at the last finite one."""
-        own = spells.life, spells.row
-        curve, multiplier = self.curve[own], self.multiplier[own]
+        whose = spells.life, spells.row
+        curve, multiplier = self.curve[whose], self.multiplier[whose]
         return self.mortality.force(
             curve, np.minimum(age, self.mortality.last_age(curve) - 1), multiplier
         )

@@ -80,8 +80,8 @@ def _score(gompertz: Floats, count: Floats, fold: Floats, candidate: Candidate) 
 def _shock_terms(observed: Observed, fold: Floats) -> tuple[float, float]:
     """n·ln(force) - n, which every candidate shares, and its held-out counterpart."""
     shocks, years = (
-        total_by(fold.astype(np.int64), observed.count * own)
-        for own in (observed.shock, observed.together)
+        total_by(fold.astype(np.int64), observed.count * term)
+        for term in (observed.shock, observed.together)
     )
     # Where the other folds have no shock, half of one keeps this fold's possible.
     force = np.maximum(shocks.sum() - shocks, 0.5) / (years.sum() - years)
@@ -99,13 +99,14 @@ def _by_age_gap(observed: Observed, best: Joined, scored: _Scored) -> pl.DataFra
     start, parts = best.copula(scored.parameters), []
     margin = np.broadcast_to(best.couples.margin, observed.sex.shape)
     for rows in (third == number for number in range(third.max() + 1)):
-        own = replace(observed, lifetimes=observed.lifetimes.filter(rows))
-        parts.append((Joined(Couples(own, margin[:, rows]), start, False), own.count, gap[rows]))
+        band = replace(observed, lifetimes=observed.lifetimes.filter(rows))
+        parts.append((Joined(Couples(band, margin[:, rows]), start, False), band.count, gap[rows]))
 
     def loglik(point: Floats) -> float:
         each = zip(parts, point[4:], strict=True)
         return sum(
-            float(count @ own.logs(np.append(point[:4], theta))) for (own, count, _), theta in each
+            float(count @ candidate.logs(np.append(point[:4], theta)))
+            for (candidate, count, _), theta in each
         )
 
     same = [0, 1, 2, 3, *[4] * len(parts)]
@@ -134,17 +135,17 @@ def _candidates(
     couples: Couples, options: CopulaFit
 ) -> dict[tuple[str | None, str | None], Candidate]:
     """By the family and orientation to list. One fit serves both of a symmetric family's."""
-    found: dict[tuple[str | None, str | None], Candidate] = {
+    fitted: dict[tuple[str | None, str | None], Candidate] = {
         (kind, None): Multiplied(couples, kind) for kind in ("independent", "markov", "bereavement")
     }
     for start in candidates_of(options)[1:]:
-        twin = [own for (family, _), own in found.items() if family == start.family]
+        twin = [candidate for (family, _), candidate in fitted.items() if family == start.family]
         df_is_free = start.family == "student" and options.student_df is None
         is_same = twin and FAMILIES[start.family].radially_symmetric
-        found[start.family, start.orientation] = (
+        fitted[start.family, start.orientation] = (
             twin[0] if is_same else Joined(couples, start, df_is_free)
         )
-    return found
+    return fitted
 
 
 def _observed(lifetimes: pl.DataFrame, options: Compare, youngest: int) -> Observed:

@@ -13,6 +13,7 @@ from jointlife.engine.core.errors import ModelError
 from jointlife.engine.estimation import goodness
 from jointlife.engine.estimation.complete import Density, Interval, invert_tau, maximise
 from jointlife.engine.estimation.estimate import Estimate
+from jointlife.engine.estimation.goodness import STATISTICS
 from jointlife.engine.estimation.ranks import Ranks
 
 Method = Literal["interval", "density", "tau", "censored"]
@@ -90,10 +91,10 @@ def _replicates(data: Sample, estimate: Estimate, seed: int, numbers: range) -> 
             )
         except ModelError:
             continue  # its tau is out of the family's range; the row's note counts these
-        found = goodness.statistics(
+        statistics = goodness.statistics(
             again.copula if again else copula, estimate.parameters, sample.table, sample.ranks
         )
-        results.append([found[statistic] for statistic in goodness.STATISTICS])
+        results.append([statistics[statistic] for statistic in STATISTICS])
     return results
 
 
@@ -103,11 +104,11 @@ def bootstrap(
     every = range(samples)
     tasks = [every[i : i + _REPLICATES_A_TASK] for i in every[::_REPLICATES_A_TASK]]
     done = spread(partial(_replicates, data, estimate, seed), tasks)
-    found = np.array([line for part in done for line in part]).reshape(-1, len(goodness.STATISTICS))
+    refits = np.array([line for part in done for line in part]).reshape(-1, len(STATISTICS))
     result: dict[str, Any] = {
-        f"{name}_bootstrap_p": (1 + (column >= row[name]).sum()) / (1 + len(found))
-        for name, column in zip(goodness.STATISTICS, found.T, strict=True)
+        f"{name}_bootstrap_p": (1 + (column >= row[name]).sum()) / (1 + len(refits))
+        for name, column in zip(STATISTICS, refits.T, strict=True)
     }
-    if lost := samples - len(found):
+    if lost := samples - len(refits):
         result["note"] = f"{lost} bootstrap samples could not be refitted and are left out"
     return result

@@ -89,8 +89,8 @@ class BereavedCouple(Couple):
         self.married, self.lasting, self.initial, self.decay, self.shock = self.multipliers
 
     def _hazard(self, block: Block, life: int, multiplier: Floats) -> Floats:
-        own = multiplier[sex_of(block.points.curve[:, life, None])]
-        return own * block.life(self.mortality, life).hazard(block.dates)
+        of_sex = multiplier[sex_of(block.points.curve[:, life, None])]
+        return of_sex * block.life(self.mortality, life).hazard(block.dates)
 
     def _ahead(self, points: ModelPoints, life: int, years: int) -> HazardAhead:
         initial = self.initial[sex_of(points.curve[:, life, None])]
@@ -152,26 +152,24 @@ class BereavedCouple(Couple):
     def stays_widowed(self, block: Block, state: int) -> Floats:
         if block.state != BOTH:
             return self.probability(block, state)
-        own, life = self._survivor(block, state - ONLY_X), state - ONLY_X
-        term, dates = own.all_terms(own.terms), block.dates
+        widowhood, life = self._survivor(block, state - ONLY_X), state - ONLY_X
+        term, dates = widowhood.all_terms(widowhood.terms), block.dates
         length = (dates.patterns - dates.step_starts)[dates.pattern, None]
 
         def from_before(n: int) -> Floats:
-            before = previous((term(n) * own.lasts).reshape(block.shape), 0.0)
-            return before.reshape(own.lasts.shape) * np.exp(-n * self.decay * length)
+            before = previous((term(n) * widowhood.lasts).reshape(block.shape), 0.0)
+            return before.reshape(widowhood.lasts.shape) * np.exp(-n * self.decay * length)
 
-        total = fading.series(own.ahead_at_dates, own.terms, from_before)
+        total = fading.series(widowhood.ahead_at_dates, widowhood.terms, from_before)
         return total.reshape(block.shape) * self._lasts_step(block, life)
 
     def after_first_death(self, block: Block, life: int) -> Iterator[Floats]:
         """Those bereaved in one step are taken as equally recent, such that as many outlive the
         fading as truly do."""
-        own, times = self._survivor(block, life), block.times
-        ahead, hazard = (
-            own.ahead_at_dates.reshape(block.shape),
-            self._hazard(block, life, self.lasting),
-        )
-        outlive = (own.all_terms(1)(0) * own.lasts).reshape(block.shape)
+        widowhood, times = self._survivor(block, life), block.times
+        ahead = widowhood.ahead_at_dates.reshape(block.shape)
+        hazard = self._hazard(block, life, self.lasting)
+        outlive = (widowhood.all_terms(1)(0) * widowhood.lasts).reshape(block.shape)
         outlive = outlive - previous(outlive, 0.0) * self._lasts_step(block, life)
         share = ratio(outlive, self.move(block, BOTH, ONLY_X + life)).clip(1e-300, 1)
         left = ratio(-np.log(share), ahead).clip(max=1)
@@ -213,9 +211,11 @@ class BereavedCouple(Couple):
             return left, np.ones_like(left)
         powers = np.arange(len(self._stages))[:, None]
         moments = left**powers
-        found = self._moments(points[undated], life, ago[undated], span[undated])
+        integrals = self._moments(points[undated], life, ago[undated], span[undated])
         # Where the table lets nobody die in the span, its middle stands for it.
-        moments[:, undated] = np.where(found[0] > 0, ratio(found, found[:1]), moments[:, undated])
+        moments[:, undated] = np.where(
+            integrals[0] > 0, ratio(integrals, integrals[:1]), moments[:, undated]
+        )
         weights = np.linalg.inv(self._stages**powers) @ moments
         stages = np.repeat(self._stages[:, None], len(points), axis=1)
         dated = np.setdiff1d(np.arange(len(points)), undated)
@@ -232,17 +232,19 @@ class BereavedCouple(Couple):
         terms, count = fading.terms_needed(ahead, 1.0), len(self._stages)
         years = np.zeros(len(sample), np.int64)
         np.maximum.at(years, start, year + 1)
-        found = np.empty((terms + count, len(points)))
+        integrals = np.empty((terms + count, len(points)))
         for part in chunks(years, _CELLS):
             dates = Schedule().dates(span[sample[part]], int(years[part[0]]))
-            term = self._widowhood(Block(starts[sample[part]], dates), life).all_terms(len(found))
+            term = self._widowhood(Block(starts[sample[part]], dates), life).all_terms(
+                len(integrals)
+            )
             row = np.full(len(sample), -1)
             row[part] = np.arange(len(part))
-            own = np.flatnonzero(row[start] >= 0)
-            for n in range(len(found)):
-                found[n, own] = term(n)[row[start[own]], year[own], 0]
-        found *= np.exp(-self.decay * ago * np.arange(len(found))[:, None])
-        return fading.series(ahead, terms, lambda n: found[n : n + count].copy())
+            rows = np.flatnonzero(row[start] >= 0)
+            for n in range(len(integrals)):
+                integrals[n, rows] = term(n)[row[start[rows]], year[rows], 0]
+        integrals *= np.exp(-self.decay * ago * np.arange(len(integrals))[:, None])
+        return fading.series(ahead, terms, lambda n: integrals[n : n + count].copy())
 
     def mixture(self, points: ModelPoints) -> Mixture:
         points = self.essentials(points)
@@ -251,8 +253,8 @@ class BereavedCouple(Couple):
         widowed = np.isin(points.state, (ONLY_X, ONLY_Y)) & ~points.single
         for life in (0, 1):
             if len(rows := np.flatnonzero(widowed & (points.state == ONLY_X + life))):
-                own, weights = self._histories(points[rows], life)
-                left[: len(own), rows], weight[: len(own), rows] = own, weights
+                unfaded, weights = self._histories(points[rows], life)
+                left[: len(unfaded), rows], weight[: len(unfaded), rows] = unfaded, weights
         # Once its date is known, nothing else about the first death matters.
         living = self.living(points)
         bare, place = replace(

@@ -14,7 +14,7 @@ from jointlife.engine.models.base import Model
 from jointlife.engine.models.model_points import Block, ModelPoints
 
 _CELLS = 4_000_000
-_MOST_HELD = 30_000_000  # cells of the matrices that are in memory at once
+_MOST_CELLS = 30_000_000  # cells of the matrices that are in memory at once
 
 
 def _applied(chance: Floats, matrices: Floats, which: Ints) -> Floats:
@@ -98,33 +98,31 @@ class Chain(Model):
         def steps() -> Iterator[tuple[Ints, Spans]]:
             cost = np.full(len(sample), (dates.per_year + self.pieces) * self.size**2)
             for rows in chunks(cost, _CELLS):
-                own, years = point[sample[rows]], year[sample[rows], None]
-                begin = np.maximum(dates.step_starts[dates.pattern[own]] + years, 0).ravel()
-                each = points[own.repeat(dates.per_year)]
+                whose, years = point[sample[rows]], year[sample[rows], None]
+                begin = np.maximum(dates.step_starts[dates.pattern[whose]] + years, 0).ravel()
+                each = points[whose.repeat(dates.per_year)]
                 now = Spans(begin, each.into_year, each.curve, each.multiplier, each.age)
-                yield rows, now.part(begin, (dates.offsets[own] + years).ravel())
+                yield rows, now.part(begin, (dates.offsets[whose] + years).ravel())
 
         return steps(), path.reshape(len(points), -1)
 
     def expected(self, block: Block, stream: Stream, force: float) -> Floats:
         if stream.share_states and block.share is not None:
-            own, by_share = (
+            fixed, by_share = (
                 replace(stream, states=s, share_states=())
                 for s in (stream.states, stream.share_states)
             )
             extra = block.share[:, None] * self.expected(block, by_share, force)
-            return self.expected(block, own, force) + extra
+            return self.expected(block, fixed, force) + extra
         (steps, path), weights = self._years(block), self.inner_weights(stream)
         size, per_year, dates = self.size, block.dates.per_year, block.dates
-        if (path.max() + 1) * size**2 > _MOST_HELD and len(path) > 1:
+        if (path.max() + 1) * size**2 > _MOST_CELLS and len(path) > 1:
             halves = np.array_split(np.arange(len(path)), 2)
             parts = (Block(block.points[rows], dates.of(rows)) for rows in halves)
             return np.vstack([self.expected(part, stream, force) for part in parts])
         # For each run of steps, by the state at its start: each step's payment, and where it ends.
-        paid, moved = (
-            np.empty((path.max() + 1, per_year, size)),
-            np.empty((path.max() + 1, size, size)),
-        )
+        paid = np.empty((path.max() + 1, per_year, size))
+        moved = np.empty((path.max() + 1, size, size))
         for rows, spans in steps:
             matrices = self.across(spans)[:, :-1, :-1]
             if stream.schedule.timing == "continuous":
@@ -149,7 +147,7 @@ class Chain(Model):
 
     def step_matrices(self, block: Block) -> Floats:
         steps, path = self._years(block)
-        if path.size * block.dates.per_year * self.size**2 > 2 * _MOST_HELD:
+        if path.size * block.dates.per_year * self.size**2 > 2 * _MOST_CELLS:
             raise ModelError(
                 f"a model split into {self.size} states is too large for standard deviations; "
                 "lower its duration_steps, or set risk.standard_deviation = false"

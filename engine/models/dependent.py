@@ -136,14 +136,14 @@ class CopulaCouple(Dependent):
         survivor = self._from_birth(block, 1 - dead, moments[1 - dead])
         return np.exp(self.copula.log_conditional(at_death, survivor)) * (survivor > 0)
 
-    def _joined(self, life: int, own: Floats, other: Floats) -> Floats:
-        return self.join(own, other) if life == 0 else self.join(other, own)
+    def _joined(self, life: int, survivor: Floats, partner: Floats) -> Floats:
+        return self.join(survivor, partner) if life == 0 else self.join(partner, survivor)
 
     def after_first_death(self, block: Block, life: int) -> Iterator[Floats]:
-        own, other = self.margin(block, life, DATE), self.margin(block, 1 - life, DATE)
-        before = self._joined(life, own, self.margin(block, 1 - life, NOW))
+        survivor, partner = self.margin(block, life, DATE), self.margin(block, 1 - life, DATE)
+        before = self._joined(life, survivor, self.margin(block, 1 - life, NOW))
         for step in range(block.dates.count):
-            after = self._joined(life, own[:, step:], other[:, step, None])
+            after = self._joined(life, survivor[:, step:], partner[:, step, None])
             yield before - after
             before = after[:, 1:]
 
@@ -153,11 +153,11 @@ class CopulaCouple(Dependent):
         together = self.joint(starts, (DATE, DATE))
         married, widowed = [], []
         for life, alone in enumerate([(DATE, NOW), (NOW, DATE)]):
-            own, other = self.margin(block, life, DATE), self.margin(starts, 1 - life, DATE)
+            survivor, partner = self.margin(block, life, DATE), self.margin(starts, 1 - life, DATE)
             # The life's annuity from each year, if the partner lives to that year's start.
-            with_partner = np.empty((2, len(own), years))
+            with_partner = np.empty((2, len(survivor), years))
             for year in range(years):
-                alive = self._joined(life, own[:, year * per_year :], other[:, year, None])
+                alive = self._joined(life, survivor[:, year * per_year :], partner[:, year, None])
                 due = discounted[:, year * per_year :]
                 with_partner[0, :, year] = np.vecdot(alive, due)
                 with_partner[1, :, year] = np.vecdot(alive[:, :per_year], due[:, :per_year])

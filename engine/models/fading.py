@@ -91,11 +91,9 @@ class HazardAhead:
         since = self._past_birthday + offsets
         later = since > 1
         to_birthday = 1 + later - since
-        own, rest = (
-            to_birthday * mean_decay(self._decay * to_birthday),
-            np.exp(-self._decay * to_birthday),
-        )
-        return np.stack([own * ~later, rest * ~later, own * later, rest * later], axis=1)
+        before = to_birthday * mean_decay(self._decay * to_birthday)
+        rest = np.exp(-self._decay * to_birthday)
+        return np.stack([before * ~later, rest * ~later, before * later, rest * later], axis=1)
 
     def at(self, offsets: Floats) -> Floats:
         return self._by_year @ self._weights(offsets)

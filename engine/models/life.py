@@ -5,11 +5,9 @@ at a steady rate in each year of age, such as the hazard, is then a sum of three
 
     its value at the last birthday + the rate × the time before the next + the next rate × the rest
 
-For all years and dates at once, that sum is a matrix product. Monthly and quarterly dates have a
-quicker way, in `step_by_step`.
+For all years and dates at once, that sum is a matrix product.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -17,13 +15,7 @@ from jointlife.engine.assumptions.mortality import AGES, CLOSING_FORCE, Mortalit
 from jointlife.engine.core.arrays import Floats, Ints, distinct
 from jointlife.engine.core.schedule import Dates, part_year, whole_years
 
-FEWEST_STEPS = 4  # a year, for `step_by_step` to be the quicker way
 _ROUNDING = 1e-13  # of an age, which must not leave anybody alive at the table's end
-
-
-def _exp(power: Floats) -> Floats:
-    """In the argument's own memory."""
-    return np.exp(power, out=power)
 
 
 class Life:
@@ -82,51 +74,15 @@ class Life:
         """
         return (self.years_left - times - _ROUNDING).clip(0, 1)
 
-    def has_even_steps(self, dates: Dates) -> bool:
-        """Whether `step_by_step` applies, and is the quicker way."""
-        if self.uniform or dates.per_year < FEWEST_STEPS:
-            return False
-        return dates.are_even and self.years_left.min() > 1
-
-    def step_by_step(self, dates: Dates) -> Iterator[Floats]:
-        """By life and year: survival to the year's first date, then to its second, and so on.
-
-        Between two birthdays each step is survived with one probability, p, so that only the first
-        date after a birthday needs an exponential. Each result overwrites the one before.
-        """
-        steps, force, log_lx = dates.per_year, self._force, self._hazard_now - self._hazard
-        since_birthday = self.past_birthday + dates.offsets[:, :1]
-        passed, part = np.divmod(since_birthday * steps, 1)
-        birthday = steps - passed  # the step at which each life is a year older
-        last_year = self.last_age - self.age - (np.arange(steps) >= birthday)
-        in_last_year = np.exp(log_lx[:, -1:]) * self._left_to_live(last_year + dates.offsets)
-        log_lx[self._closed] = -np.inf
-        alive = _exp(force[:, :-1] * -since_birthday + log_lx[:, :-1])
-        after_birthday = _exp(force[:, 1:] * (part / -steps) + log_lx[:, 1:])
-        p_by_age = _exp(force * (-1 / steps))
-        p = p_by_age[:, :-1].copy()
-        for step in range(steps):
-            if step:
-                alive *= p
-            older = np.flatnonzero(birthday == step)
-            alive[older], p[older] = after_birthday[older], p_by_age[older, 1:]
-            ends = np.flatnonzero(last_year[:, step] < dates.years)
-            alive[ends, last_year[ends, step]] = in_last_year[ends, step]
-            yield alive
-
     def survival(self, dates: Dates) -> Floats:
         """The probability of living from now to each date."""
-        if self.has_even_steps(dates):
-            by_step = np.empty((dates.per_year, len(self.age), dates.years))
-            for step, by_year in enumerate(self.step_by_step(dates)):
-                by_step[step] = by_year
-            return by_step.transpose(1, 2, 0).reshape(len(self.age), -1)
         log_lx = self._hazard_now - self._hazard
         if self.uniform:
             lx = np.exp(log_lx)
             alive = self._accrued(lx, lx * np.expm1(-self._force), dates)
         else:
-            alive = _exp(self._accrued(log_lx, -self._force, dates))
+            alive = self._accrued(log_lx, -self._force, dates)
+            np.exp(alive, out=alive)
         closing = (self.last_age - self.age)[:, 0]
         alive[np.arange(dates.years) > closing[:, None]] = 0
         for year in (closing - 1, closing):

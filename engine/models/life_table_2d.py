@@ -9,7 +9,7 @@ from jointlife.engine.core.arrays import Floats, Ints, previous
 from jointlife.engine.models.joint_survival import DATE, DIED_AFTER, DIED_BY, NOW, Moment
 from jointlife.engine.models.model_points import Block
 
-_WORTH_A_TABLE = 20_000  # points times dates
+_FEWEST_CELLS = 20_000  # points times dates
 
 
 class LifeTable2D:
@@ -23,7 +23,7 @@ class LifeTable2D:
         plain = (
             self.mortality.is_period and (points.multiplier == 1).all() and points.curve.max() < 2
         )
-        if plain and len(points) * block.dates.count >= _WORTH_A_TABLE:
+        if plain and len(points) * block.dates.count >= _FEWEST_CELLS:
             times = (points.age, points.died_after, points.died_by, block.dates.patterns)
             for steps in (1, 12):
                 if all(np.abs(t * steps - np.rint(t * steps)).max() < 1e-9 for t in times):

@@ -37,10 +37,10 @@ class Marginals(Independent):
         order = np.argsort(part_year(ahead), axis=1, kind="stable")
         offsets = np.take_along_axis(part_year(ahead), order, axis=1)
         sample, row = distinct(*today.age.T, *today.curve.T, *today.multiplier.T, *offsets.T)
-        own = Dates.each_year(offsets[sample], int(whole_years(ahead).max()) + dates.years)
-        alive = self._survival(Block(today[sample], own), life)
-        place = whole_years(ahead) * own.per_year + np.argsort(order, axis=1)
-        later = place[:, None, 1:] + own.per_year * np.arange(dates.years)[:, None]
+        since = Dates.each_year(offsets[sample], int(whole_years(ahead).max()) + dates.years)
+        alive = self._survival(Block(today[sample], since), life)
+        place = whole_years(ahead) * since.per_year + np.argsort(order, axis=1)
+        later = place[:, None, 1:] + since.per_year * np.arange(dates.years)[:, None]
         return ratio(
             alive[row[:, None], later.reshape(block.shape)], alive[row[:, None], place[:, :1]]
         )

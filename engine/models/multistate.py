@@ -79,8 +79,10 @@ class Multistate(Chain):
         return t.stepwise(self.mortality, curve, multiplier, whole_years(age))
 
     def _slots(self, state: str, edges: set[float]) -> int:
-        own = {since for t in self.transitions if t.source == state for since, _ in t.by_duration}
-        steps = np.array(sorted(edges | own)) * self.duration_steps
+        rate_changes = {
+            since for t in self.transitions if t.source == state for since, _ in t.by_duration
+        }
+        steps = np.array(sorted(edges | rate_changes)) * self.duration_steps
         if (off := np.abs(steps - np.rint(steps)) > 1e-2).any():
             raise ModelError(
                 f"{steps[off][0] / self.duration_steps:g} years in '{state}' is not a whole number "

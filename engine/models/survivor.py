@@ -51,11 +51,13 @@ class TableSurvivor(Lives):
 
     def probability(self, block: Block, state: int) -> Floats:
         split = _split_annuity(list(np.eye(4)[state]))
-        return self._added(block, split, lambda model, own, weights: model.in_states(own, weights))
+        return self._added(
+            block, split, lambda model, lives, weights: model.in_states(lives, weights)
+        )
 
     def move(self, block: Block, source: int, target: int) -> Floats:
         split = _split_sums(np.outer(np.eye(4)[source], np.eye(4)[target]))
-        return self._added(block, split, lambda model, own, sums: model.on_moves(own, sums))
+        return self._added(block, split, lambda model, lives, sums: model.on_moves(lives, sums))
 
     def flowing(self, block: Block, weights: ByState, force: float) -> Floats:
         return self._added(block, _split_annuity(weights), lambda m, b, w: m.flowing(b, w, force))

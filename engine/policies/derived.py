@@ -187,15 +187,15 @@ def _deaths(col: _Rows) -> None:
         {life: t.is_not_null() for life, t in times.items()}, col.frame.schema["state"]
     )
     # One life may be under a model with states of its own, which the row must then name.
-    own_states = (pl.col("lives") == 1) & ~pl.col("state").cast(pl.String).is_in(
+    is_declared_state = (pl.col("lives") == 1) & ~pl.col("state").cast(pl.String).is_in(
         ["both", "only_y", "none"]
     )
-    own_states = own_states.fill_null(False)
+    is_declared_state = is_declared_state.fill_null(False)
     # An anniversary opens a new policy year, unless it is today.
     year = (pl.min_horizontal(times.values()) + INSTANT).floor() + 1
     col.settle(
         state=pl.when(
-            pl.any_horizontal(day.is_not_null() for day in days.values()) & ~own_states
+            pl.any_horizontal(day.is_not_null() for day in days.values()) & ~is_declared_state
         ).then(state),
         death_year=pl.when(~pl.col("held")).then(
             year.clip(upper_bound=(pl.col("duration") - INSTANT).ceil())
@@ -300,7 +300,7 @@ def with_opening_state(
     one_dead = state.is_in(["only_x", "only_y"]) & (pl.col("lives") == 2)
     one_dead |= pl.col("lives") == 1
     one_dead |= state.is_in(["only_xy", "only_xz", "only_yz"])
-    found = (
+    inferred = (
         pl.when(col("guarantee_time").is_not_null())
         .then(first_state)
         .when((pl.col("duration") <= begins + INSTANT) & (of_lives | pl.col("held")))
@@ -315,5 +315,5 @@ def with_opening_state(
     )
     if col.has("opening_state"):
         col.add(given_opening_state=pl.col("opening_state"))
-    col.add(opening_state=col("opening_state", frame.schema["state"]).fill_null(found))
+    col.add(opening_state=col("opening_state", frame.schema["state"]).fill_null(inferred))
     return col.frame

@@ -64,8 +64,10 @@ class Assumptions(Assumption):
 
     @property
     def all_products(self) -> dict[str, Product]:
-        own = {key(name) for name in self.products}
-        built_in = {n: p for n, p in BUILT_IN.items() if n not in FAMILIAR or key(n) not in own}
+        declared = {key(name) for name in self.products}
+        built_in = {
+            n: p for n, p in BUILT_IN.items() if n not in FAMILIAR or key(n) not in declared
+        }
         return {
             name: product.model_copy(update={"expenses": product.expenses or self.expenses})
             for name, product in (built_in | self.products).items()

@@ -27,7 +27,9 @@ def form_of(value: Any) -> str:
 def _form_of_improvement(value: Any) -> str:
     if (form := form_of(value)) != "by sex":
         return form
-    each = (own for own in dict(value).values() if not (isinstance(own, str) and "%" in own[-1:]))
+    each = (
+        part for part in dict(value).values() if not (isinstance(part, str) and "%" in part[-1:])
+    )
     return "files by sex" if "file" in map(form_of, each) else form
 
 
@@ -97,8 +99,8 @@ class Segment(Assumption):
     select: bool | None = None
 
     def applied_to(self, basis: Basis) -> Basis:
-        own = {name: value for name, value in self if value is not None and name != "life_table"}
-        return basis.model_copy(update=own)
+        given = {name: value for name, value in self if value is not None and name != "life_table"}
+        return basis.model_copy(update=given)
 
 
 class Scenario(Assumption):

@@ -28,7 +28,7 @@ from jointlife.engine.models.model_points import Block, ModelPoints
 
 # Points times dates. A larger block leaves the cache, and a smaller one spends its time in Python.
 _CELLS = 400_000
-_FEW_TIMINGS, _MOST_KEPT = 8, 4
+_MOST_KEPT = 4
 
 
 def _amount_terms(stream: Stream, legs: Legs) -> list[Floats]:
@@ -93,10 +93,13 @@ class PaymentBlock:
 
     @cached_property
     def _covers_all(self) -> bool:
+        """Whether every leg is paid on every date."""
         return not self.window[0].any() and self.window[1].min() == self.block.dates.count
 
     @property
     def shares_running_sums(self) -> bool:
+        """Whether legs of one case open or close on different dates. Each is then the sum until it
+        closes, less the sum until it opens."""
         return len(self.legs) > len(self.terms) and not self._covers_all
 
     @cached_property
@@ -147,25 +150,12 @@ class PaymentBlock:
     def present_values(self, expected: Floats) -> Floats:
         """For each leg: its sum × Σ amount × discount factor × probability, over its dates.
 
-        `expected` has the probabilities by case and date. The three ways give the same sum.
+        `expected` has the probabilities by case and date.
         """
-        if self.shares_running_sums:
-            return self.legs.sums * self._between_running_sums(expected)
-        if self._covers_all and len(self.amounts) <= _FEW_TIMINGS:
-            return self.legs.sums * self._timing_by_timing(expected)[self.case]
-        return self.legs.sums * np.vecdot(expected, self.discounted)[self.case]
-
-    def _between_running_sums(self, expected: Floats) -> Floats:
-        """By leg, where many share a case: the sum until it closes, less that until it opens."""
+        if not self.shares_running_sums:
+            return self.legs.sums * np.vecdot(expected, self.discounted)[self.case]
         running, (opens, closes) = running_sums(expected, self.discounted, self.step), self._places
-        return running.take(closes) - running.take(opens)
-
-    def _timing_by_timing(self, expected: Floats) -> Floats:
-        """By case, where they are paid on every date: those with one timing are adjacent, and so
-        need no copy each of its discounted amounts."""
-        discounted, ends = self.amounts * self.discount, np.flatnonzero(np.diff(self.timing)) + 1
-        runs = zip(np.split(expected, ends), self.timing[np.append(0, ends)], strict=True)
-        return np.concatenate([np.vecdot(run, discounted[timing]) for run, timing in runs])
+        return self.legs.sums * (running.take(closes) - running.take(opens))
 
 
 def _dates(model: Model, stream: Stream, points: ModelPoints, terms: Legs, years: int) -> Dates:

@@ -52,10 +52,8 @@ def _futures(model: Model, payments: PaymentBlock, first: Floats) -> Iterator[tu
     turned = Dates.each_year(np.sort(from_then(dates.offsets - first[:, None])), dates.years)
     later = [model.later(block.points, first + year, 0) for year in range(dates.years)]
     points, point = model.essentials(ModelPoints.joined(later)).distinct()
-    pattern, share = (
-        np.tile(turned.pattern, dates.years),
-        np.tile(payments.terms.share, dates.years),
-    )
+    pattern = np.tile(turned.pattern, dates.years)
+    share = np.tile(payments.terms.share, dates.years)
     sample, which = distinct(point, pattern, share)
     which = which.reshape(dates.years, -1)
     # Lives a year apart in age have the same futures; all are found at once if that leaves few.

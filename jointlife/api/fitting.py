@@ -52,13 +52,13 @@ def read_life_table(path: LifeTable, *, sex: str | None = None, **options: Any) 
     its options to `value`.
     """
 
-    def with_options(own: Any) -> dict[str, Any]:
-        return options | (dict(own) if isinstance(own, Mapping) else {"path": own})
+    def with_options(table: Any) -> dict[str, Any]:
+        return options | (dict(table) if isinstance(table, Mapping) else {"path": table})
 
     if sex not in (None, "M", "F"):
         raise InputError(f"sex is {sex!r}; give M or F")
     if isinstance(path, Mapping) and "path" not in path:
-        tables = life_tables({own_sex: with_options(own) for own_sex, own in path.items()})
+        tables = life_tables({its_sex: with_options(table) for its_sex, table in path.items()})
     else:
         tables = life_tables({sex: with_options(path)} if sex else with_options(path))
     if tables["generation_rates"].height:
@@ -132,8 +132,8 @@ def fit_markov(data: Data, life_table: LifeTable, **options: Any) -> pl.DataFram
 
     Options are those of [fit.markov], of the input, and of the [basis] that the alphas will scale.
     """
-    reading, own = _taken(options, _READING), _taken(options, MarkovFit.model_fields)
-    settings, basis = _on_basis(life_table, options, fit={"markov": own})
+    reading, fitting = _taken(options, _READING), _taken(options, MarkovFit.model_fields)
+    settings, basis = _on_basis(life_table, options, fit={"markov": fitting})
     if settings.fit.markov.source == "census":
         (files, source), findings = as_input("census", data), Findings()
         source = checked(Source, {"path": source.path} | reading, "arguments")
@@ -153,8 +153,8 @@ def fit_markov(data: Data, life_table: LifeTable, **options: Any) -> pl.DataFram
 def fit_bereavement(lifetimes: Data, life_table: LifeTable, **options: Any) -> pl.DataFrame:
     """The rows of `bereavement_fits`. Options are those of [fit.bereavement], of inputs.lifetimes,
     and of the [basis] that the multipliers will scale."""
-    reading, own = _taken(options, _READING), _taken(options, BereavementFit.model_fields)
-    settings, basis = _on_basis(life_table, options, fit={"bereavement": own})
+    reading, fitting = _taken(options, _READING), _taken(options, BereavementFit.model_fields)
+    settings, basis = _on_basis(life_table, options, fit={"bereavement": fitting})
     rows = _read(lifetimes, settings, reading)
     fits = calibration.bereavement_fits(rows, settings, basis)
     undated = calibration.lacks_dates(basis, not rows["birth_x"].has_nulls(), "lifetimes")
@@ -170,9 +170,9 @@ def fitted_bereavement(fits: pl.DataFrame) -> Bereavement:
 def rank_models(lifetimes: Data, **options: Any) -> pl.DataFrame:
     """The rows of `model_ranking`. Options are those of [fit.compare], [fit.copula] and
     inputs.lifetimes."""
-    reading, own = _taken(options, _READING), _taken(options, ranking.Compare.model_fields)
+    reading, fitting = _taken(options, _READING), _taken(options, ranking.Compare.model_fields)
     inputs = {"life_table": "life_table", "lifetimes": "lifetimes"}
-    settings = as_settings(inputs=inputs, fit={"compare": own, "copula": options})
+    settings = as_settings(inputs=inputs, fit={"compare": fitting, "copula": options})
     fit, rows = settings.fit, _read(lifetimes, settings, reading)
     assert fit.compare is not None
     with ThreadPoolExecutor(2) as pool:

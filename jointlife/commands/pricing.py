@@ -47,8 +47,8 @@ def _in_words(terms: quoting.Terms, quotes: pl.DataFrame) -> str:
         "spouse_share": "spouse's share {:.1%}",
         "price": "price {:,.12g}",
     }
-    own = [text.format(value) for name, text in said.items() if (value := getattr(terms, name))]
-    return "; ".join([f"Premiums for {terms.amount:,.12g} on {' and '.join(lives)}", *own]) + "."
+    stated = [text.format(value) for name, text in said.items() if (value := getattr(terms, name))]
+    return "; ".join([f"Premiums for {terms.amount:,.12g} on {' and '.join(lives)}", *stated]) + "."
 
 
 def _quote_table(terms: quoting.Terms, quotes: pl.DataFrame) -> str:
@@ -90,10 +90,8 @@ def quote(arguments: Namespace) -> int:
         basis = basis_of(store, record)
     given = {name: getattr(arguments, name) for name in quoting.Terms.model_fields}
     terms = checked(quoting.Terms, {k: v for k, v in given.items() if v is not None}, "quote")
-    ages_x, ages_y = (
-        arguments.age_x or arguments.birth_x,
-        arguments.age_y or arguments.birth_y or [],
-    )
+    ages_x = arguments.age_x or arguments.birth_x
+    ages_y = arguments.age_y or arguments.birth_y or []
     if arguments.birth_x and arguments.age_x and not ages_y:
         ages_x, ages_y = arguments.birth_x, arguments.age_x
     elif (
@@ -147,10 +145,8 @@ def explain(arguments: Namespace) -> int:
     record, chosen = archive.find(arguments.run), f"policy_id = {literal(policy_id)}"
     with archive.opened(record) as store:
         require_sealed(store, record, TABLES)
-        basis, policy = (
-            basis_of(store, record),
-            next(iter(Batches(store, 1, chosen, with_dates=True)), None),
-        )
+        basis = basis_of(store, record)
+        policy = next(iter(Batches(store, 1, chosen, with_dates=True)), None)
         if policy is None:
             why = (
                 store.value(f"SELECT reason FROM rejects WHERE {chosen}") or "no policy has that id"
@@ -182,6 +178,8 @@ def explain(arguments: Namespace) -> int:
         return show(rows, arguments)
     else:
         print(printable(about))
-        for (name,), own in rows.partition_by("model", as_dict=True, maintain_order=True).items():
-            print("\n" + _working_table(str(name), own, arguments.all))
+        for (name,), of_model in rows.partition_by(
+            "model", as_dict=True, maintain_order=True
+        ).items():
+            print("\n" + _working_table(str(name), of_model, arguments.all))
     return DONE

@@ -22,13 +22,17 @@ def _by_sex(pair: Any, spec: str) -> str:
 
 
 def _files(setting: Source | Tables, readings: pl.DataFrame) -> str:
-    sources = [setting] if isinstance(setting, Source) else [own for _, own in setting if own]
+    sources = (
+        [setting] if isinstance(setting, Source) else [source for _, source in setting if source]
+    )
     named = []
     for source in sources:
-        own = readings.filter(pl.col("file").str.starts_with(source.path))
+        read = readings.filter(pl.col("file").str.starts_with(source.path))
         # A bare heading, such as qx, says nothing that the file's name does not.
         titles = [
-            title.split("; ")[0] for title in own["title"] if len(title) > 12 or title[:1].isupper()
+            title.split("; ")[0]
+            for title in read["title"]
+            if len(title) > 12 or title[:1].isupper()
         ]
         named.append(source.path + f" ({', '.join(dict.fromkeys(titles))})" * bool(titles))
     return " and ".join(dict.fromkeys(named))
@@ -66,29 +70,39 @@ def _mortality(settings: Settings, store: Store, readings: pl.DataFrame) -> list
     )
     lines = [f"Mortality: {'; '.join(parts)}."]
     for name, segment in list(settings.mortality.items())[:_MOST_SEGMENTS]:
-        own = [_files(segment.life_table, readings)] if segment.life_table else []
-        own += _adjusted(segment.applied_to(basis), segment.model_fields_set, readings)
-        lines.append(f"Mortality of the segment {name}: {'; '.join(own) or 'as the basis'}.")
+        changes = [_files(segment.life_table, readings)] if segment.life_table else []
+        changes += _adjusted(segment.applied_to(basis), segment.model_fields_set, readings)
+        lines.append(f"Mortality of the segment {name}: {'; '.join(changes) or 'as the basis'}.")
     more = len(settings.mortality) - _MOST_SEGMENTS
     return lines + [f"There are {more:,} more segments."] * (more > 0)
 
 
-def _model(kind: str, own: dict[str, Any]) -> str | None:
-    if kind == "copula" and own["family"] != "independence":
-        name = verdicts.name_of({"kind": kind} | own)
-        return f"{name}, {own['orientation']} orientation, with theta {own['theta']:.4g}"
+def _model(kind: str, parameters: dict[str, Any]) -> str | None:
+    if kind == "copula" and parameters["family"] != "independence":
+        name = verdicts.name_of({"kind": kind} | parameters)
+        return (
+            f"{name}, {parameters['orientation']} orientation, with theta {parameters['theta']:.4g}"
+        )
     if kind == "markov":
-        return verdicts.of_markov(Alphas(*(own[f"alpha{n}"] for n in ("01", "02", "13", "23"))))
+        return verdicts.of_markov(
+            Alphas(*(parameters[f"alpha{n}"] for n in ("01", "02", "13", "23")))
+        )
     if kind == "bereavement":
-        married, lasting, initial = ((own[name]["M"], own[name]["F"]) for name in BY_SEX)
-        return verdicts.of_bereavement(Bereavement(married, lasting, initial, own["decay"]))
+        married, lasting, initial = (
+            (parameters[name]["M"], parameters[name]["F"]) for name in BY_SEX
+        )
+        return verdicts.of_bereavement(Bereavement(married, lasting, initial, parameters["decay"]))
     return "independence, as no copula did better" if kind == "copula" else None
 
 
-def scenario_in_words(own: Scenario) -> str:
-    parts = [f"q times {own.mortality:.4g}"] if own.mortality != 1 else []
-    parts += [f"every rate {100 * own.interest:+.4g}%"] if own.interest else []
-    parts += [f"dependence at the {own.dependence} end of its interval"] if own.dependence else []
+def scenario_in_words(scenario: Scenario) -> str:
+    parts = [f"q times {scenario.mortality:.4g}"] if scenario.mortality != 1 else []
+    parts += [f"every rate {100 * scenario.interest:+.4g}%"] if scenario.interest else []
+    parts += (
+        [f"dependence at the {scenario.dependence} end of its interval"]
+        if scenario.dependence
+        else []
+    )
     return ", ".join(parts) or "no change"
 
 

@@ -41,7 +41,7 @@ def bereavement_fits(
 def lacks_dates(basis: ValuationBasis, is_dated: bool, what: str) -> str | None:
     """A warning where improvement cannot be applied to the data that multipliers are fitted to."""
     bases = (basis.mortality, *basis.mortality.segments)
-    if is_dated or not any(own.varies_by_year for own in bases):
+    if is_dated or not any(segment.varies_by_year for segment in bases):
         return None
     remedy = "set `year` for it" if what == "census" else "give birth dates, or set observed_from"
     return (

@@ -22,13 +22,13 @@ _READ_TOGETHER = 4
 
 def _runs(counts: pl.DataFrame, size: int) -> Iterator[pl.DataFrame]:
     """Runs of rows that count at most `size` policies. A larger row stands alone."""
-    first, held = 0, 0
+    first, so_far = 0, 0
     for row, policies in enumerate(counts["policies"]):
-        if held and held + policies > size:
+        if so_far and so_far + policies > size:
             yield counts[first:row]
-            first, held = row, 0
-        held += policies
-    if held:
+            first, so_far = row, 0
+        so_far += policies
+    if so_far:
         yield counts[first:]
 
 
