@@ -22,7 +22,7 @@ from jointlife.api.arguments import (
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.copulas import Copula
 from jointlife.engine.core.errors import ModelError
-from jointlife.engine.estimation import exposures, ranking
+from jointlife.engine.estimation import ranking
 from jointlife.engine.estimation.bereavement_fit import (
     BereavementFit,
     bereavement_of,
@@ -137,7 +137,7 @@ def fit_markov(data: Data, life_table: LifeTable, **options: Any) -> pl.DataFram
     if settings.fit.markov.source == "census":
         (files, source), findings = as_input("census", data), Findings()
         source = checked(Source, {"path": source.path} | reading, "arguments")
-        rows = census_input.read_census(files, source, exposures.closing_count(), findings)
+        rows = census_input.read_census(files, source, findings)
         warn(findings)
         year = source.middle_year
         undated = calibration.lacks_dates(basis, year is not None, "census")

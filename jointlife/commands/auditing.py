@@ -88,7 +88,7 @@ def _numbers(record: RunRecord) -> dict[str, float]:
 
 def _as_it_was_read(record: RunRecord) -> Settings:
     """Without any cluster. Release 1 passed over the columns added since, so its runs still do."""
-    from jointlife.warehouse.inputs.experience.lifetimes import IN_FORCE_COLUMNS
+    from jointlife.warehouse.inputs.experience.lifetimes_schema import IN_FORCE_COLUMNS
     from jointlife.warehouse.inputs.portfolio.schema import SINCE_RELEASE_1
 
     settings = parse(record.configuration)

@@ -11,7 +11,6 @@ import polars as pl
 from jointlife.engine.basis.basis import SEGMENT_TABLES, ValuationBasis
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.estimation.distortions import bunched_deaths
-from jointlife.engine.estimation.exposures import closing_count
 from jointlife.engine.settings.basis import Tables
 from jointlife.engine.settings.models import DecrementModel, MultistateModel
 from jointlife.engine.settings.source import Source
@@ -23,11 +22,11 @@ from jointlife.warehouse.inputs.assumptions import model_rates as assumptions
 from jointlife.warehouse.inputs.assumptions.improvement import read_improvement
 from jointlife.warehouse.inputs.assumptions.yield_curve import read_yield_curve
 from jointlife.warehouse.inputs.experience import census, lifetimes
+from jointlife.warehouse.inputs.experience.families import read_families
 from jointlife.warehouse.inputs.portfolio.advice import Advice
-from jointlife.warehouse.inputs.portfolio.batches import offer_of
+from jointlife.warehouse.inputs.portfolio.batches import Portfolio
 from jointlife.warehouse.inputs.portfolio.product_checks import check_products
-from jointlife.warehouse.inputs.portfolio.schema import Portfolio
-from jointlife.warehouse.reading.faults import Findings
+from jointlife.warehouse.reading.faults import Findings, with_plain_names
 from jointlife.warehouse.reading.values.parser import Input
 
 Item = TypeVar("Item")
@@ -43,6 +42,7 @@ def input_of(setting: str) -> str:
 
 def rejects_of(faults: pl.DataFrame, kind: str) -> pl.DataFrame:
     """One row for each line set aside, however many faults it has."""
+    faults = with_plain_names(faults)
     value = pl.when(pl.col("value") != "").then(pl.format(" '{}'", "value")).otherwise(pl.lit(""))
     reason = pl.format("{}{} {}", "column", value, "problem").str.join("; ")
     firsts = pl.exclude("file", "line", "problem").first()
@@ -90,20 +90,18 @@ class Reader:
     def lifetimes(self, findings: Findings, given: tuple[Input, Source] | None = None) -> Frames:
         data, source = given or self._input("inputs.lifetimes")
         limit = self.settings.validation.max_rejected_share
-        found = lifetimes.read_lifetimes(data, source, self.settings, self.today, limit, findings)
-        if self.settings.fit.shock_days() is None and (bunched := bunched_deaths(found.rows)):
+        read = lifetimes.read_lifetimes(data, source, self.settings, self.today, limit, findings)
+        if self.settings.fit.shock_days() is None and (bunched := bunched_deaths(read.rows)):
             findings.warnings.append(f"{source.path}: {bunched}")
-        rejects = [rejects_of(found.faults, "impossible"), found.left_out]
-        return {"lifetimes": found.rows, "rejects": pl.concat(rejects, how="diagonal_relaxed")}
+        rejects = [rejects_of(read.faults, "impossible"), read.left_out]
+        return {"lifetimes": read.rows, "rejects": pl.concat(rejects, how="diagonal_relaxed")}
 
     def census(self, findings: Findings) -> Frames:
-        return {
-            "census": census.read_census(*self._input("inputs.census"), closing_count(), findings)
-        }
+        return {"census": census.read_census(*self._input("inputs.census"), findings)}
 
     def families(self, findings: Findings) -> Frames:
         lives = list(dict.fromkeys(self.settings.fit.family.lives))
-        ages = lifetimes.read_families(*self._input("inputs.families"), lives, findings)
+        ages = read_families(*self._input("inputs.families"), lives, findings)
         long = ages.with_row_index("family_no").unpivot(
             index="family_no", variable_name="life", value_name="age"
         )
@@ -192,19 +190,19 @@ class Reader:
         Rows that clash show only at the end, so `start` may be called again for a second pass.
         """
         data, source = given or self._input("inputs.portfolio")
-        portfolio = Portfolio(data, source, offer_of(self.settings, self.today, basis), findings)
+        portfolio = Portfolio(self.settings, self.today, basis)
         quarantine = self.settings.validation.bad_policies == "quarantine"
         for is_last in (False, True):
             start()
             findings.clear()
             sound, advice = 0, Advice(self.settings, basis)
-            for policies, faults in _one_ahead(portfolio.batches()):
+            for policies, faults in _one_ahead(portfolio.batches(data, source, findings)):
                 findings.add(faults)
                 sound += policies.height
                 advice.look_at(policies)
                 if quarantine or not findings.count:
                     keep(policies, faults)
-            if is_last or not portfolio.has_clashes():
+            if is_last or not portfolio.has_clashes(data, source, findings):
                 break
         if not (quarantine and sound):
             findings.raise_faults(QUARANTINE if sound and not given else "")
@@ -213,7 +211,7 @@ class Reader:
     def check(self) -> tuple[dict[str, Findings], list[str]]:
         """Every input's findings, and the faults of all of them together."""
         present = {input_of(setting) for setting in self.settings.sources()}
-        found: dict[str, Findings] = {}
+        by_input: dict[str, Findings] = {}
         tables: Frames = {}
         problems: dict[str, str] = {}
         basis = None
@@ -237,5 +235,5 @@ class Reader:
             except (InputError, ModelError) as error:
                 problems[name] = str(error)
             if name in present and name not in problems:
-                found[name] = findings
-        return found, list(problems.values())
+                by_input[name] = findings
+        return by_input, list(problems.values())

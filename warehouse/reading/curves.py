@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from itertools import product
 
@@ -12,6 +12,7 @@ from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.reading import limits
+from jointlife.warehouse.reading.faults import heading_column
 from jointlife.warehouse.reading.formats.sheets import (
     Sheet,
     Xml,
@@ -32,7 +33,12 @@ _A_YEAR = {"d": 365, "w": 365 / 7, "m": 12, "y": 1}
 _CODE = re.compile(r"([A-Z]{2,3})_(?:(\d\d?)_(\d\d?)_(\d{4}))?")  # EIOPA's, as EUR_31_12_2017_SWP
 # A weekend and the holidays around it.
 _DAYS_WITHOUT_TRADING = 7
-COLUMNS = {"line": pl.Int64, "term": pl.String, "rate": pl.String}
+COLUMNS = {
+    "line": pl.Int64,
+    "term": pl.String,
+    "rate": pl.String,
+    heading_column("rate"): pl.String,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +54,7 @@ class Curve:
     compounding: str | None = "annual"  # None where it must be asked
     par: bool = False
     per: float = 1
+    headings: dict[str, str] = field(default_factory=dict)
 
 
 def in_years(term: str) -> str:
@@ -81,8 +88,8 @@ def _by_currency(sheet: Sheet) -> Iterator[Curve]:
         labels = [text for text in above if text and not is_number(text)]
         if labels and any(is_number(cell_at(cells, column)) for _, cells in body):
             code = next(filter(None, map(_CODE.match, labels)), None)
-            cells = [(line, cell_at(own, place), cell_at(own, column)) for line, own in body]
             title = " ".join(label for label in labels if not _CODE.match(label)) or labels[0]
+            cells = [(line, cell_at(row, place), cell_at(row, column), title) for line, row in body]
             yield Curve(
                 sheet.name,
                 title,
@@ -144,7 +151,12 @@ def _by_date(sheet: Sheet, at: int, source: Source, today: date) -> Iterator[Cur
         raise InputError(f"{sheet.name} has {day} twice; keep one row for each date")
     (line, rates), unit = body[days.index(day)], "m" * key(header[0]).startswith("month")
     cells = [
-        (line, term.removeprefix(NUMERIC) + unit if unit else term, rate)
+        (
+            line,
+            term.removeprefix(NUMERIC) + unit if unit else term,
+            rate,
+            term.removeprefix(NUMERIC),
+        )
         for place, term in enumerate(header)
         if place and term and (rate := cell_at(rates, place)) and rate.upper() not in ("N/A", "NA")
     ]

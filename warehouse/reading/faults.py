@@ -1,55 +1,24 @@
-"""Faults in input rows: finding them with pandera, and telling the user."""
+"""Faults in input rows, and how the user is told of them.
 
-from collections.abc import Sequence
+A message reads "problem; remedy". In it, `<name>` is a column, which the user sees under the
+file's own heading, and each `{}` is a value from the row.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import compress
 from typing import Any
 
-import pandera.polars as pa
 import polars as pl
 from jointlife.warehouse.errors import InputError
-from pandera.errors import SchemaErrors
 
-FAULTS: dict[str, Any] = {
-    "file": pl.String,
-    "line": pl.Int64,
-    "column": pl.String,
-    "value": pl.String,
-    "problem": pl.String,
-    "remedy": pl.String,
-}
-PER_CENT = "write 3% as 0.03 or 3%, or set per = 100"
+COLUMN_NAME = re.compile(r"<(\w+)>")
 _EXAMPLES, _KINDS = 10, 40
 
 
-def no_faults() -> pl.DataFrame:
-    return pl.DataFrame(schema=FAULTS)
-
-
-@dataclass(frozen=True)
-class Rule:
-    """What must hold of a row; it passes where `holds` is null, so blanks need their own rule."""
-
-    column: str
-    holds: pl.Expr
-    problem: str | pl.Expr
-    remedy: str
-
-
-def required(column: str, remedy: str = "fill it in") -> Rule:
-    return Rule(column, pl.col(column).is_not_null(), "is blank", remedy)
-
-
-def within(column: str, low: float, high: float, remedy: str = "correct it") -> Rule:
-    return Rule(
-        column, pl.col(column).is_between(low, high), f"is outside {low:g} to {high:g}", remedy
-    )
-
-
-def whole(column: str) -> Rule:
-    return Rule(
-        column, pl.col(column) == pl.col(column).floor(), "is not a whole number", "round it"
-    )
+def heading_column(name: str) -> str:
+    """Where a column is gathered from several of the file's, this one holds each row's heading."""
+    return f"{name} heading"
 
 
 def as_text(frame: pl.DataFrame, column: str) -> pl.Expr:
@@ -59,56 +28,65 @@ def as_text(frame: pl.DataFrame, column: str) -> pl.Expr:
     return text.str.strip_suffix(".0") if frame.schema[column].is_float() else text
 
 
-def faults_where(frame: pl.DataFrame, rule: Rule) -> pl.DataFrame:
-    # The problem is worded before the sound rows go, as it may refer to the row before.
-    problem = pl.lit(rule.problem) if isinstance(rule.problem, str) else rule.problem
-    faults = frame.select(
+def faults_where(
+    frame: pl.DataFrame,
+    failing: pl.Series,
+    column: str,
+    message: str,
+    values: Sequence[pl.Expr] = (),
+) -> pl.DataFrame:
+    """A fault for each failing row of a frame that has `file` and `line`.
+
+    Where `column` is derived, `cell` and `written` become the column and text that it came from.
+    """
+    problem, _, remedy = message.partition("; ")
+    # The values are found before the sound rows go, as one may refer to the row before.
+    shown = {f"value {number}": value for number, value in enumerate(values)}
+    heading = heading_column(column)
+    kept = (name for name in ("file", "line", column, heading) if name in frame.columns)
+    rows = frame.select(*kept, **shown).filter(failing)
+    return rows.select(
         pl.col("file").cast(pl.String),
         pl.col("line").cast(pl.Int64),
-        column=pl.lit(rule.column),
-        value=as_text(frame, rule.column),
-        problem=problem,
-        remedy=pl.lit(rule.remedy),
-        holds=rule.holds,
+        column=pl.lit(column),
+        value=as_text(rows, column),
+        problem=pl.format(problem, *shown) if shown else pl.lit(problem),
+        remedy=pl.lit(remedy),
+        cell=pl.lit(column),
+        written=pl.lit(None, pl.String),
+        heading=pl.col(heading) if heading in rows.columns else pl.lit(None, pl.String),
     )
-    return faults.filter(~pl.col("holds")).drop("holds")
 
 
-def validate(frame: pl.DataFrame, rules: Sequence[Rule]) -> pl.DataFrame:
-    """Every fault in a frame that has `file` and `line`. Rules on absent columns are skipped."""
-    rules = [r for r in rules if set(r.holds.meta.root_names()) <= set(frame.columns)]
-    failed: list[Rule] = []
-
-    def all_hold(data: pa.PolarsData) -> bool:
-        # One verdict for all: the rules then share a pass over the frame, and pandera does not
-        # encode every failing row as JSON.
-        verdicts = data.lazyframe.select(r.holds.all().alias(str(i)) for i, r in enumerate(rules))
-        failed.extend(compress(rules, (not holds.item() for holds in verdicts.collect())))
-        return not failed
-
-    try:
-        pa.DataFrameSchema(checks=pa.Check(all_hold)).validate(frame, lazy=True)
-    except SchemaErrors:
-        if not failed:
-            raise
-        return pl.concat(faults_where(frame, rule) for rule in failed)
-    return no_faults()
+NO_FAULTS = faults_where(pl.DataFrame({"file": "", "line": 0}), pl.Series([False]), "", "")
 
 
-def first_by_cell(*faults: pl.DataFrame) -> pl.DataFrame:
-    """One fault for each cell: later rules usually only echo the first."""
-    return pl.concat(faults).unique(["file", "line", "column"], keep="first", maintain_order=True)
+def with_plain_names(faults: pl.DataFrame) -> pl.DataFrame:
+    """For programs, which know the columns by jointlife's names whatever the file calls them."""
+    texts = pl.col("problem", "remedy").str.replace_all(COLUMN_NAME.pattern, "$1")
+    return faults.drop("cell", "written", "heading").with_columns(texts)
 
 
-def describe(fault: dict[str, Any]) -> str:
-    value = fault["value"] if len(fault["value"]) <= 60 else fault["value"][:57] + "..."
-    shown = f"{value!r} " if value else ""
-    where = f"{fault['file']}, line {fault['line']}"
-    if fault["column"]:
-        where += f", column {fault['column']}"
+def _quoted(value: str) -> str:
+    return repr(value if len(value) <= 60 else value[:57] + "...")
+
+
+def _in_words(fault: dict[str, Any], headings: Mapping[str, str]) -> str:
+    def named(mention: re.Match[str]) -> str:
+        heading = headings.get(mention[1], mention[1])
+        return heading if heading == mention[1] else f'"{heading}"'
+
+    cell, value = fault["cell"], fault["value"]
+    where = f"{fault['file']}, line {fault['line']}, column "
+    where += fault["heading"] or headings.get(cell, f"{cell}, which the file lacks")
     if fault.get("policy_id"):
         where += f" (policy {fault['policy_id']!r:.62})"
-    return f"{where}: {shown}{fault['problem']}; {fault['remedy']}"
+    subject = f"{_quoted(value)} " if value else ""
+    if fault["written"]:
+        meaning = re.sub(r"(.*)_([xyz])$", r"\2's \1", fault["column"]).replace("_", " ")
+        rounded = re.sub(r"(\.\d\d)\d+$", r"\1", value)
+        subject = f"{_quoted(fault['written'])} gives {meaning} as {rounded}, and that "
+    return f"{where}: {subject}" + COLUMN_NAME.sub(named, f"{fault['problem']}; {fault['remedy']}")
 
 
 @dataclass
@@ -118,6 +96,7 @@ class Findings:
     notes: list[str] = field(default_factory=list)  # text passed over, and how a file was read
     warnings: list[str] = field(default_factory=list)
     readings: list[dict[str, Any]] = field(default_factory=list)  # rows of `input_readings`
+    headings: dict[str, dict[str, str]] = field(default_factory=dict)  # by file, then column
     _kinds: dict[tuple[str, str], tuple[int, list[str]]] = field(default_factory=dict)
 
     def note(self, text: str) -> None:
@@ -135,13 +114,13 @@ class Findings:
 
     def add(self, faults: pl.DataFrame) -> None:
         ordered = faults.sort("file", "line", maintain_order=True)
-        for (column, remedy), part in ordered.group_by("column", "remedy", maintain_order=True):
-            count, examples = self._kinds.get((str(column), str(remedy)), (0, []))
+        for (cell, remedy), part in ordered.group_by("cell", "remedy", maintain_order=True):
+            first = part.row(0, named=True)
+            kind = first["heading"] or self.headings[first["file"]].get(cell, cell), remedy
+            count, examples = self._kinds.get(kind, (0, []))
             more = part.head(_EXAMPLES - len(examples)).iter_rows(named=True)
-            self._kinds[str(column), str(remedy)] = (
-                count + part.height,
-                examples + [describe(fault) for fault in more],
-            )
+            examples += [_in_words(fault, self.headings[fault["file"]]) for fault in more]
+            self._kinds[kind] = count + part.height, examples
 
     def clear(self) -> None:
         """Forget the faults, but not the notes."""
@@ -153,12 +132,10 @@ class Findings:
 
     def summary(self) -> str:
         lines, each = [], _EXAMPLES if self.count <= 100 else 3
-        for (column, _), (count, examples) in list(self._kinds.items())[:_KINDS]:
+        for (heading, _), (count, examples) in list(self._kinds.items())[:_KINDS]:
             lines += examples[:each]
             if count > each:
-                lines.append(
-                    f"  ... and {count - each:,} more like these in {column or 'the file'}"
-                )
+                lines.append(f"  ... and {count - each:,} more like these in {heading}")
         if len(self._kinds) > _KINDS:
             lines.append(f"  ... and {len(self._kinds) - _KINDS} other kinds of fault")
         if self.count > 1:

@@ -8,9 +8,7 @@ import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.change import fates, parts, steps
 from jointlife.engine.change.parts import Totals
-from jointlife.engine.core.errors import ModelError
-from jointlife.warehouse.inputs.portfolio.batches import offer_of
-from jointlife.warehouse.reading.faults import validate
+from jointlife.warehouse.inputs.portfolio.batches import require_valuable
 from jointlife.warehouse.steps.run import Run, basis_of
 from jointlife.warehouse.store.policy_batches import Batches
 from jointlife.warehouse.store.store import Store, identifier
@@ -18,21 +16,7 @@ from jointlife.warehouse.store.store import Store, identifier
 
 def _checked(basis: ValuationBasis, policies: pl.DataFrame) -> pl.DataFrame:
     """Reserves on a basis that these policies were not validated against, if it can value them."""
-    offer = offer_of(basis.settings, basis.today, basis)
-    labels = {"product": offer.products, "state": offer.states}
-    labels |= {name: offer.segments for name in policies.columns if name.startswith("mortality_")}
-    rows = policies.with_columns(
-        *(
-            pl.col(n).cast(pl.String).cast(pl.Enum(known), strict=False)
-            for n, known in labels.items()
-        ),
-        pl.col("^sex_.$").cast(pl.String),
-        status=pl.lit("in_force"),
-        file=pl.lit(""),
-        line="policy_no",
-    )
-    if (faults := validate(rows, offer.rules(rows.columns))).height:
-        raise ModelError(f"a policy's {faults['column'][0]} {faults['problem'][0]}")
+    require_valuable(basis, policies)
     return parts.reserves_by_fate(basis, policies)
 
 

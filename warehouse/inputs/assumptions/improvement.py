@@ -1,32 +1,52 @@
 """Improvement scales: yearly falls in q by sex and age, and by calendar year where they vary."""
 
+import pandera.polars as pa
 import polars as pl
 from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.inputs.assumptions.life_table import age_rules, for_sex, parsed
+from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules
+from jointlife.warehouse.inputs.assumptions.life_table import for_sex, parsed
 from jointlife.warehouse.reading import life_tables
-from jointlife.warehouse.reading.faults import (
-    PER_CENT,
-    Findings,
-    Rule,
-    first_by_cell,
-    required,
-    validate,
-    whole,
-    within,
-)
+from jointlife.warehouse.reading.faults import NO_FAULTS, Findings
+from jointlife.warehouse.reading.formats.headers import Names
 from jointlife.warehouse.reading.formats.tables import has_header
 from jointlife.warehouse.reading.life_tables.cells import SCALE, Table
-from jointlife.warehouse.reading.values.parser import OFFICIAL_SEX, Layout, read_whole
+from jointlife.warehouse.reading.schema import PER_CENT, optional, required, rule, whole, within
+from jointlife.warehouse.reading.validation import require_valid
+from jointlife.warehouse.reading.values.labels import OFFICIAL_SEX
+from jointlife.warehouse.reading.values.parser import read_whole
 
-_PLAIN = Layout(
-    {"sex": OFFICIAL_SEX, "age": "number", "year": "number", "rate": "number"},
-    (("age",), ("rate",)),
-    {"improvement": "rate"},
+_HAS_YEAR, _SEX = pl.col("year").is_not_null(), pl.col("sex")
+SCHEMA = pa.DataFrameSchema(
+    {
+        "sex": optional(OFFICIAL_SEX, "Without it, the scale serves both", nullable=False),
+        "age": AGE,
+        "year": optional(
+            pl.Float64,
+            "The calendar year; without it, the rates hold in every year",
+            *(whole(), within(1800, 2300, "give calendar years")),
+        ),
+        "rate": required(
+            pl.Float64, "The fall in q from the year before", within(-0.2, 0.2, PER_CENT)
+        ),
+    },
+    [
+        *age_rules("sex", "year", gaps=True),
+        rule("year.given", _HAS_YEAR | ~_HAS_YEAR.any().over("sex"), "is blank; fill it in"),
+        rule(
+            "sex.both",
+            (_SEX.n_unique() > 1) | pl.col("named_for_sex") | ~_SEX.is_first_distinct(),
+            "is the only sex; add the other, or drop `sex`",
+            ordered_by="sex",
+        ),
+    ],
+    coerce=True,
+    name="improvement",
+    metadata={"aliases": {"improvement": "rate"}},
 )
-_COLUMNS = ("file", "line", "sex", "age", "year", "rate", "title")
+Read = tuple[pl.DataFrame, pl.DataFrame]  # rows, and the faults of the cells left unread
 
 
 def _require_scale(table: Table) -> None:
@@ -39,10 +59,9 @@ def _require_scale(table: Table) -> None:
         raise InputError(f"{table.name}: {table.unusable}; use a scale by age, or by age and year")
 
 
-def _published(table: Table, source: Source, findings: Findings) -> pl.DataFrame:
+def _published(table: Table, source: Source, findings: Findings) -> Read:
     _require_scale(table)
     frame, unread = parsed(table, source, "rate", findings)
-    findings.add(unread)
     frame = frame.with_columns(
         pl.col("rate") / (table.per if table.per and source.per == 1 else 1),
         title=pl.lit(table.title),
@@ -57,22 +76,21 @@ def _published(table: Table, source: Source, findings: Findings) -> pl.DataFrame
             f"{table.name} holds trends, which its publisher may apply by a formula of its own; "
             "here q falls by that share each year, for ever"
         )
-    return frame.select(_COLUMNS)
+    return frame, unread
 
 
-def _one_file(file: File, source: Source, findings: Findings) -> pl.DataFrame:
-    if not has_header(file, source, _PLAIN.names):
+def _one_file(file: File, source: Source, findings: Findings) -> list[Read]:
+    if not has_header(file, source, Names.of(SCHEMA)):
         plain = source.model_copy(
-            update={"columns": {"age": own} if (own := source.columns.get("age")) else {}}
+            update={"columns": {"age": age} if (age := source.columns.get("age")) else {}}
         )
         if every := life_tables.tables_in(file, plain, findings):
             if every[0].content:
                 _require_scale(every[0])
             tables = life_tables.chosen(file.name, every, source, findings)[-1]
-            return pl.concat(_published(table, source, findings) for table in tables)
-    frame, unread = read_whole([file], source, _PLAIN, findings)
-    findings.add(unread)
-    return frame.cast({"sex": pl.String}).with_columns(title=pl.lit("")).select(_COLUMNS)
+            return [_published(table, source, findings) for table in tables]
+    frame, unread = read_whole([file], source, SCHEMA, findings)
+    return [(frame.cast({"sex": pl.String}).with_columns(title=pl.lit("")), unread)]
 
 
 def _describe(rows: pl.DataFrame, sex: str, table_year: int, findings: Findings) -> None:
@@ -95,39 +113,25 @@ def read_improvement(
     parts: list[tuple[str | None, Source, list[File]]], table_year: int, findings: Findings
 ) -> pl.DataFrame:
     """`parts` holds the scale's source and files, or those of each sex."""
-    frames = []
+    frames, unread = [], [NO_FAULTS]
     for sex, source, files in parts:
-        frame = pl.concat(_one_file(file, source, findings) for file in files)
+        tables = [table for file in files for table in _one_file(file, source, findings)]
+        unread += [faults for _, faults in tables]
+        frame = pl.concat((rows for rows, _ in tables), how="diagonal")
         frame = frame.with_columns(pl.col("rate") / source.per * (source.sign or 1))
         # A published scale for one sex may serve both; a sex that is missing from a list is a gap.
         for_both = frame["sex"].is_null().all() or (
             frame["title"][0] and frame["sex"].n_unique() == 1
         )
         wanted = [sex] if sex else SEXES if for_both else []
-        frames += [for_sex(frame, own, findings) for own in wanted] or [frame]
-    frame = pl.concat(frames).sort("sex", "age", maintain_order=True)
-    has_years = pl.col("year").is_not_null()
-    rules = [
-        *(required(name) for name in ("sex", "rate")),
-        *age_rules(["sex", "year"])[:4],
-        Rule("year", has_years | ~has_years.any().over("sex"), "is blank", "fill it in"),
-        whole("year"),
-        within("year", 1800, 2300, "give calendar years"),
-        within("rate", -0.2, 0.2, PER_CENT),
-        Rule(
-            "sex",
-            (pl.col("sex").n_unique() > 1) | bool(parts[0][0]),
-            "is the only sex",
-            "add the other, or drop `sex`",
-        ),
-    ]
-    if not findings.count:
-        findings.add(first_by_cell(validate(frame, rules)))
-    findings.raise_faults()
+        frames += [for_sex(frame, each, findings) for each in wanted] or [frame]
+    frame = pl.concat(frames, how="diagonal").sort("sex", "age", maintain_order=True)
+    frame = frame.with_columns(named_for_sex=bool(parts[0][0]))
+    require_valid(SCHEMA, frame, findings, pl.concat(unread))
     frame = frame.with_columns(pl.col("age", "year").cast(pl.Int64))
     for sex in SEXES:
-        if (own := frame.filter(sex=sex)).height:
-            _describe(own, sex, table_year, findings)
+        if (rows := frame.filter(sex=sex)).height:
+            _describe(rows, sex, table_year, findings)
         else:
             findings.warn(f"improvement has no file for {sex}, so those rates do not improve")
     return frame.select("sex", "age", "year", "rate")

@@ -2,28 +2,84 @@
 
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 
+import pandera.polars as pa
 import polars as pl
 from jointlife.engine.assumptions.mortality import period_of
 from jointlife.engine.core.limits import OLDEST_AGE, OPEN
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs.assumptions import table_axes, table_review
-from jointlife.warehouse.reading import life_tables, limits
-from jointlife.warehouse.reading.faults import (
-    Findings,
-    Rule,
-    first_by_cell,
-    required,
-    validate,
-    whole,
-    within,
-)
+from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules
+from jointlife.warehouse.reading import life_tables
+from jointlife.warehouse.reading.faults import Findings, heading_column
 from jointlife.warehouse.reading.formats.tables import Cells
 from jointlife.warehouse.reading.life_tables.cells import MORTALITY, SCALE, Table
-from jointlife.warehouse.reading.values.parser import OFFICIAL_SEX, Input, Kind, Layout, Parser
+from jointlife.warehouse.reading.schema import SUM, optional, rule, whole, within
+from jointlife.warehouse.reading.validation import require_valid
+from jointlife.warehouse.reading.values.labels import OFFICIAL_SEX
+from jointlife.warehouse.reading.values.parser import Input, Parser, with_every_column
 
 _COLUMN = ["sex", "year"]  # what one column of a printed table shares
+_AGE, _UPPER, _DURATION = pl.col("age"), pl.col("upper"), pl.col("duration")
+_AXES = {
+    "sex": optional(OFFICIAL_SEX, "The sex; 1 is M and 2 is F", nullable=False),
+    "age": optional(pl.Float64, "Checked in the second stage", band=True),
+    "year": optional(
+        pl.Float64, "The year of birth, or of the calendar", whole(), within(1600, 2300)
+    ),
+    "duration": optional(pl.Float64, "In a select table: years since selection"),
+}
+# The second stage, once any ages above the oldest are left out. Select ages may be years apart.
+AGES = pa.DataFrameSchema(
+    {"age": AGE},
+    [
+        *age_rules(*_COLUMN, "duration", gaps=_DURATION.is_not_null()),
+        rule(
+            "duration.unbroken",
+            _DURATION.diff().over("sex", "age") == 1,
+            "follows a gap or a repeat; give each duration once",
+            ordered_by="age",
+        ),
+    ],
+    coerce=True,
+    name="life_table",
+)
+
+
+def rates_schema(per: float) -> pa.DataFrameSchema:
+    scale = "if the rates are per thousand, set per = 1000" if per == 1 else "check `per`"
+    blank = "fill it in; the table needs a rate at every age"
+    measure = partial(optional, pl.Float64, nullable=False, if_blank=blank)
+    return pa.DataFrameSchema(
+        _AXES
+        | {
+            "qx": measure(
+                "The chance of dying within the year", within(0, 1, f"correct it; {scale}")
+            ),
+            "lx": measure("Instead of `qx`: the survivors", SUM),
+            "mx": measure(
+                "Instead of either: the central rate", within(0, 10, f"correct it; {scale}")
+            ),
+        },
+        [
+            rule(
+                "age.single_year",
+                (_UPPER == OPEN) & _AGE.eq(_AGE.max().over(_COLUMN)) | _UPPER.is_null(),
+                "begins a band of ages; give single years of age; only the last may be open, such "
+                "as 110+",
+            ),
+            rule(
+                "lx.falls",
+                pl.col("lx").diff().over(_COLUMN) <= 0,
+                "is more than at the age before; correct it; survivors cannot rise",
+                ordered_by="age",
+            ),
+        ],
+        coerce=True,
+        name="life_table",
+    )
 
 
 @dataclass(frozen=True)
@@ -38,33 +94,18 @@ class LifeTable:
         return dict(zip(names, vars(self).values(), strict=True))
 
 
-def age_rules(by: list[str | pl.Expr]) -> list[Rule]:
-    """Whole ages, each once and with no gaps, for rows sorted by age within `by`."""
-    step = pl.col("age").diff().over(by)
-    gap = pl.format("follows a gap: there is no age {}", (pl.col("age") - step + 1).cast(pl.Int64))
-    return [
-        required("age"),
-        whole("age"),
-        within("age", 0, OLDEST_AGE),
-        Rule("age", step != 0, "is there twice", "keep one row for each age"),
-        Rule("age", step <= 1, gap, "add the missing ages; the table needs every single year"),
-    ]
-
-
 def parsed(
     table: Table, source: Source, rate: str, findings: Findings
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The table's cells as numbers, its rates under this name, and the cells that are none."""
     if table.cells.is_empty():
         raise InputError(f"{table.name} is empty: it has a header but no rows; add them")
-    kinds: dict[str, Kind] = {"sex": OFFICIAL_SEX, "age": "band"}
-    kinds |= dict.fromkeys((rate, "duration", "year"), "number")
-    parser = Parser(Layout(kinds, ()), source, findings)
-    cells = Cells(table.name, table.cells.rename({"rate": rate}), table.point_is_decimal)
-    frame, unread = parser.parse(cells)
-    if "upper" not in frame.columns:
-        frame = frame.with_columns(upper=pl.lit(None, pl.Float64))
-    return frame.cast({"file": pl.String, "sex": pl.String}), unread
+    columns = _AXES | {rate: optional(pl.Float64, "Any of the table's rates")}
+    cells = table.cells.rename({"rate": rate, heading_column("rate"): heading_column(rate)})
+    frame, unread = Parser(columns, source, findings).parse(
+        Cells(table.name, cells, table.headings, table.point_is_decimal)
+    )
+    return with_every_column(frame, columns).cast({"sex": pl.String}), unread
 
 
 def for_sex(frame: pl.DataFrame, sex: str, findings: Findings) -> pl.DataFrame:
@@ -83,34 +124,12 @@ def _holds_survivors(frame: pl.DataFrame) -> bool:
     return (falls or 0) > 0.9 and alive["qx"].to_numpy().max() >= 1
 
 
-def _rules(measure: str, per: float) -> list[Rule]:
-    age, upper = pl.col("age"), pl.col("upper")
-    scale = "if the rates are per thousand, set per = 1000" if per == 1 else "check `per`"
-    falls = pl.col("lx").diff().over(_COLUMN) <= 0
-    return [
-        required("sex"),
-        required(measure, "fill it in; the table needs a rate at every age"),
-        Rule(
-            "age",
-            (upper == OPEN) & (age == age.max().over(_COLUMN)) | upper.is_null(),
-            "begins a band of ages",
-            "give single years of age; only the last may be open, such as 110+",
-        ),
-        whole("year"),
-        within("year", 1600, 2300),
-        within("qx", 0, 1, f"correct it; {scale}"),
-        within("mx", 0, 10, f"correct it; {scale}"),
-        within("lx", 0, limits.LARGEST_SUM),
-        Rule("lx", falls, "is more than at the age before", "correct it; survivors cannot rise"),
-    ]
-
-
 def _rates(table: Table, source: Source, sex: str | None, findings: Findings) -> pl.DataFrame:
     measure = table.measure or "qx"
     per = source.per if "per" in source.model_fields_set else table.per or 1
     frame, unread = parsed(table, source, measure, findings)
     if not table.measure and per == 1 and _holds_survivors(frame):
-        frame, measure = frame.rename({"qx": "lx"}), "lx"
+        measure, (frame, unread) = "lx", parsed(table, source, "lx", findings)
     if sex and (sex in frame["sex"] or unread.filter(column="sex").is_empty()):
         frame = for_sex(frame, sex, findings)
     elif frame["sex"].is_null().all() and unread.filter(column="sex").is_empty():
@@ -119,7 +138,7 @@ def _rates(table: Table, source: Source, sex: str | None, findings: Findings) ->
             'life_table = { M = "...", F = "..." }'
         )
     # Blank cells before a table's first rate or after its last are not part of it.
-    value, age = pl.col(measure), pl.col("age")
+    value, age = pl.col(measure), _AGE
     is_given = value != 0 if measure == "lx" else value.is_not_null()
     given = age.filter(is_given | pl.col("line").is_in(unread["line"].implode()))
     inside = age.is_between(given.min().over(_COLUMN), given.max().over(_COLUMN))
@@ -127,7 +146,7 @@ def _rates(table: Table, source: Source, sex: str | None, findings: Findings) ->
     frame = frame.filter(pl.col("duration").is_null() | value.is_not_null()).sort(*_COLUMN, "age")
     if measure != "lx":
         frame = frame.with_columns(value / per)
-    findings.add(first_by_cell(unread, validate(frame, _rules(measure, per))))
+    require_valid(rates_schema(per), frame, findings, unread)
     qx = {
         "qx": value,
         "mx": (value / (1 + value / 2)).clip(upper_bound=1),
@@ -148,16 +167,6 @@ def _require_mortality(table: Table) -> None:
         raise InputError(f"{table.name}: {table.unusable}; use a table with a rate for each age")
 
 
-def _ages_are_sound(rows: pl.DataFrame, findings: Findings) -> None:
-    rates, select = (rows.filter(pl.col("duration").is_null() == keep) for keep in (True, False))
-    if not findings.count:
-        findings.add(first_by_cell(validate(rates, age_rules([*_COLUMN]))))
-        unbroken = pl.col("duration").diff().over("sex", "age") == 1
-        gap = Rule("duration", unbroken, "follows a gap or a repeat", "give each duration once")
-        findings.add(first_by_cell(validate(select, [*age_rules(["sex", "duration"])[:3], gap])))
-    findings.raise_faults()
-
-
 def _one_file(
     data: Input, source: Source, sex: str | None, year: int, findings: Findings
 ) -> pl.DataFrame:
@@ -174,11 +183,11 @@ def _one_file(
         if all(table.unusable or table.content not in (None, MORTALITY) for table in every):
             _require_mortality(every[0])
         for layer, tables in enumerate(life_tables.chosen(name, every, source, findings)):
-            for table in [own for own in tables if sex in own.sexes] or tables:
+            for table in [t for t in tables if sex in t.sexes] or tables:
                 _require_mortality(table)
                 table = life_tables.in_chosen_year(table, source)
                 rows = _rates(table, source, sex, findings).sort(*_COLUMN, "age", "duration")
-                _ages_are_sound(rows, findings)
+                require_valid(AGES, rows, findings)
                 rows = rows.with_columns(pl.col("age", "duration", "year").cast(pl.Int64))
                 if rows["duration"].is_not_null().all():
                     raise InputError(f"{name} holds no ultimate rates; use a table that has them")
@@ -186,8 +195,8 @@ def _one_file(
                 table_review.review(rows, table, how, year, findings)
                 layers.setdefault(layer, []).append(rows)
     rows, *later = (pl.concat(frames) for frames in layers.values())
-    for own in later:
-        rows = pl.concat([rows.join(own, on=["sex", "age"], how="anti"), own])
+    for newer in later:
+        rows = pl.concat([rows.join(newer, on=["sex", "age"], how="anti"), newer])
     return rows
 
 
@@ -202,8 +211,7 @@ def read_life_table(
     rates = rows.filter(pl.col("year").is_null(), pl.col("duration").is_null())
     rates = pl.concat([rates, period_of(generations, year)]).sort("sex", "age")
     # Files and tables that are sound alone may still overlap, or leave a gap.
-    findings.add(first_by_cell(validate(rates, age_rules(["sex"]))))
-    findings.raise_faults()
+    require_valid(AGES, rates.with_columns(year=0), findings)
     return LifeTable(
         rates.select("sex", "age", "qx"),
         select.select("sex", pl.col("age").alias("issue_age"), "duration", "qx"),

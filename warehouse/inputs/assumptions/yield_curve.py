@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import date
 
 import numpy as np
+import pandera.polars as pa
 import polars as pl
 from jointlife.engine.assumptions.interest import effective, spot_from_par
 from jointlife.engine.core.errors import ModelError
@@ -13,28 +14,37 @@ from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.reading import curves
 from jointlife.warehouse.reading.curves import Curve
-from jointlife.warehouse.reading.faults import (
-    PER_CENT,
-    Findings,
-    Rule,
-    first_by_cell,
-    required,
-    validate,
-    within,
-)
+from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.formats.headers import Names
 from jointlife.warehouse.reading.formats.sheets import matching
 from jointlife.warehouse.reading.formats.tables import Cells, has_header, read_cells
-from jointlife.warehouse.reading.values.parser import Layout, Parser
+from jointlife.warehouse.reading.schema import PER_CENT, optional, required, rule, within
+from jointlife.warehouse.reading.validation import require_valid
+from jointlife.warehouse.reading.values.parser import Parser
 
-_NAMES = Names(
-    ("term", "rate", "date", "currency"),
-    (("term",), ("rate",)),
-    dict.fromkeys(("maturity", "year", "tenor"), "term")
-    | dict.fromkeys(("spot_rate", "spot"), "rate"),
-    extras=("date", "currency"),
+SCHEMA = pa.DataFrameSchema(
+    {
+        "term": required(
+            pl.Float64, "Years, or a tenor such as `6M`", within(0, 200, "use years", above=True)
+        ),
+        "rate": required(
+            pl.Float64,
+            "The effective yearly spot rate, unless `compounding` or `par` says otherwise",
+            within(-0.2, 0.5, PER_CENT),
+        ),
+        "date": optional(pl.Date, "Which curve, where the file has one for each day"),
+        "currency": optional(pl.String, "Which curve, where the file has one for each currency"),
+    },
+    [rule("term.once", pl.col("term").is_first_distinct(), "is there twice; keep one row a term")],
+    name="yield_curve",
+    metadata={
+        "aliases": dict.fromkeys(("maturity", "year", "tenor"), "term")
+        | dict.fromkeys(("spot_rate", "spot"), "rate"),
+        "extras": ("date", "currency"),
+    },
 )
-_A_YEAR = {"annual": 1, "semiannual": 2, "continuous": None}
+_NAMES = Names.of(SCHEMA)
+_PERIODS_PER_YEAR = {"annual": 1, "semiannual": 2, "continuous": None}
 _STALE_DAYS = 45
 
 
@@ -57,8 +67,8 @@ def _listed(file: File, source: Source, today: date, findings: Findings) -> Curv
     if (first := rows["term"].str.contains(r"\d").arg_max() or 0) > 1:
         findings.note(f"{name}: the {first} rows before the first term are passed over")
         rows = rows[first:]
-    cells = rows.select(*curves.COLUMNS)
-    return Curve(name, source.columns.get("rate", ""), cells, parts[0].point_is_decimal, day=day)
+    title, cells = source.columns.get("rate", ""), rows.select("line", "term", "rate")
+    return Curve(name, title, cells, parts[0].point_is_decimal, day=day, headings=parts[0].headings)
 
 
 def _curve(file: File, source: Source, today: date, findings: Findings) -> Curve:
@@ -78,44 +88,36 @@ def _curve(file: File, source: Source, today: date, findings: Findings) -> Curve
     )
 
 
-def _rates(curve: Curve, source: Source, findings: Findings) -> pl.DataFrame:
+def _rates(curve: Curve, source: Source, findings: Findings) -> tuple[pl.DataFrame, pl.DataFrame]:
     terms = pl.Series("term", map(curves.in_years, curve.cells["term"]), pl.String)
-    parser = Parser(Layout({"term": "number", "rate": "number"}, ()), source, findings)
-    frame, unread = parser.parse(
-        Cells(curve.name, curve.cells.with_columns(terms), curve.point_is_decimal)
+    cells = Cells(
+        curve.name, curve.cells.with_columns(terms), curve.headings, curve.point_is_decimal
     )
-    findings.add(unread)
+    frame, unread = Parser(SCHEMA.columns, source, findings).parse(cells)
     if (frame["term"] == 0).any() and frame.height > 1:
         findings.note(
             f"{curve.name}: the term of 0 is passed over, as nothing is discounted for it"
         )
         frame = frame.filter(pl.col("term").ne_missing(0))
-    return frame.cast({"file": pl.String}).with_columns(pl.col("rate") / curve.per)
+    return frame.cast({"file": pl.String}).with_columns(pl.col("rate") / curve.per), unread
 
 
 def read_yield_curve(
     files: list[File], source: Source, today: date, findings: Findings
 ) -> pl.DataFrame:
     curve, *others = (_curve(file, source, today, findings) for file in files)
-    frame = pl.concat(_rates(own, source, findings) for own in (curve, *others)).sort("term")
-    term = pl.col("term")
-    rules = [
-        required("term"),
-        required("rate"),
-        Rule("term", term.is_between(0, 200, "right"), "is outside 0 to 200", "use years"),
-        Rule("term", term.is_first_distinct(), "is there twice", "keep one row a term"),
-        within("rate", -0.2, 0.5, PER_CENT),
-    ]
-    if not findings.count:
-        findings.add(first_by_cell(validate(frame, rules)))
-    findings.raise_faults()
+    frames, unread = zip(
+        *(_rates(each, source, findings) for each in (curve, *others)), strict=True
+    )
+    frame = pl.concat(frames, how="diagonal").sort("term")
+    require_valid(SCHEMA, frame, findings, pl.concat(unread))
     terms, quoted = frame.select("term", "rate").to_numpy().T
-    a_year = _A_YEAR[curve.compounding or "annual"]
+    periods = _PERIODS_PER_YEAR[curve.compounding or "annual"]
     try:
         terms, rates = (
-            spot_from_par(terms, quoted, a_year)
+            spot_from_par(terms, quoted, periods)
             if curve.par
-            else (terms, effective(quoted, a_year))
+            else (terms, effective(quoted, periods))
         )
     except ModelError as error:
         raise InputError(f"{curve.name}: {error}") from None

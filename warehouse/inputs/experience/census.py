@@ -1,26 +1,16 @@
 """Census counts by sex, age and marital status."""
 
+import pandera.polars as pa
 import polars as pl
 from jointlife.engine.core.limits import OLDEST_AGE
+from jointlife.engine.estimation.exposures import closing_count
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.reading import limits
-from jointlife.warehouse.reading.faults import (
-    Findings,
-    Rule,
-    first_by_cell,
-    required,
-    validate,
-    whole,
-    within,
-)
-from jointlife.warehouse.reading.values.parser import (
-    OFFICIAL_SEX,
-    Input,
-    Labels,
-    Layout,
-    read_whole,
-)
+from jointlife.warehouse.reading.faults import Findings
+from jointlife.warehouse.reading.schema import SUM, optional, required, rule, whole, within
+from jointlife.warehouse.reading.validation import require_valid
+from jointlife.warehouse.reading.values.labels import OFFICIAL_SEX, Labels
+from jointlife.warehouse.reading.values.parser import Input, read_whole
 
 _SINGLE = ("unmarried", "nevermarried", "bachelor", "spinster")
 STATUS = Labels(
@@ -29,57 +19,80 @@ STATUS = Labels(
     | dict.fromkeys(_SINGLE, "single")
     | {"unknown": "other"},
 )
-EVENTS = ("marriages", "divorces", "bereavements")
-COUNTS = ("deaths", "exposure", "population_start", "population_end", *EVENTS)
-LAYOUT = Layout(
+_EVENTS, _GROUP = ("marriages", "divorces", "bereavements"), ["file", "sex", "marital_status"]
+_AGE, _EXPOSED = pl.col("age"), pl.col("exposure").is_not_null()
+_UPPER = pl.col("upper").fill_null(_AGE)
+_LIVES = pl.coalesce("exposure", pl.col("population_start") + closing_count())
+
+SCHEMA = pa.DataFrameSchema(
     {
-        "sex": OFFICIAL_SEX,
-        "age": "band",
-        "marital_status": STATUS,
-        **dict.fromkeys(COUNTS, "number"),
+        "sex": required(OFFICIAL_SEX, "The sex; 1 is M and 2 is F", totals=True),
+        "age": required(
+            pl.Float64,
+            "An age, or a band such as `60-64`",
+            *(whole(), within(0, OLDEST_AGE)),
+            band=True,
+            totals=True,
+        ),
+        "marital_status": required(STATUS, "The status, in any usual spelling", totals=True),
+        "deaths": required(pl.Float64, "Deaths in the period", SUM),
+        "exposure": optional(pl.Float64, "Years lived in the period", SUM),
+        **dict.fromkeys(
+            ("population_start", "population_end"),
+            optional(pl.Float64, "Instead of `exposure`: the count at each end of the year", SUM),
+        ),
+        **dict.fromkeys(
+            _EVENTS,
+            optional(pl.Float64, "Where `population_end` is blank, these roll it forward", SUM),
+        ),
     },
-    (("sex",), ("age",), ("marital_status",), ("deaths",), ("exposure", "population_start")),
-    {"gender": "sex", "age_band": "age", "age_group": "age"},
-    totals=("sex", "age", "marital_status"),
+    [
+        rule(
+            "age.band_runs_forward", _UPPER >= _AGE, "begins a band that runs backwards; correct it"
+        ),
+        rule(
+            "age.once",
+            _AGE.gt(_UPPER.shift().over(_GROUP)),
+            "repeats or overlaps another row of this sex and status; "
+            "give each age once in a file; put other years or regions in files of their own",
+            ordered_by="age",
+        ),
+        rule(
+            "exposure.given",
+            _EXPOSED | pl.col("population_start").is_not_null(),
+            "is blank; give it, or <population_start>",
+        ),
+        rule(
+            "population_end.given",
+            _EXPOSED | pl.coalesce("population_end", *_EVENTS).is_not_null(),
+            "is blank; give it, or <marriages>, <divorces> and <bereavements> to roll the count "
+            "forward",
+        ),
+        rule(
+            "population_start.rolls_forward",
+            closing_count() >= 0,
+            "rolls forward to below zero; check the events",
+        ),
+        rule(
+            "deaths.of_the_exposed",
+            (pl.col("deaths") == 0) | (_LIVES > 0),
+            "has nobody exposed; correct the row",
+        ),
+    ],
+    name="census",
+    metadata={
+        "one_of": (("exposure", "population_start"),),
+        "aliases": {"gender": "sex", "age_band": "age", "age_group": "age"},
+    },
 )
 
 
-def read_census(data: Input, source: Source, closing: pl.Expr, findings: Findings) -> pl.DataFrame:
-    """`closing` is the count at the year's end, given or rolled forward."""
-    frame, unread = read_whole(data, source, LAYOUT, findings)
+def read_census(data: Input, source: Source, findings: Findings) -> pl.DataFrame:
+    frame, unread = read_whole(data, source, SCHEMA, findings)
     if frame.is_empty():
         raise InputError(f"{source.path} has only totals; give rows by sex, age and marital status")
-    exposed, counted = pl.col("exposure").is_not_null(), pl.col("population_start").is_not_null()
-    can_roll = pl.any_horizontal(pl.col("population_end", *EVENTS).is_not_null())
-    lives = pl.coalesce("exposure", pl.col("population_start") + closing)
-    upper, group = pl.col("upper").fill_null(pl.col("age")), ["file", "sex", "marital_status"]
-    rules = [
-        *(required(name) for name in ("sex", "age", "marital_status", "deaths")),
-        whole("age"),
-        within("age", 0, OLDEST_AGE),
-        Rule("age", upper >= pl.col("age"), "begins a band that runs backwards", "correct it"),
-        Rule(
-            "age",
-            pl.col("age") > upper.shift().over(group),
-            "repeats or overlaps another row of this sex and status",
-            "give each age once in a file; put other years or regions in files of their own",
-        ),
-        *(within(name, 0, limits.LARGEST_SUM) for name in COUNTS),
-        Rule("exposure", exposed | counted, "is blank", "give it, or population_start"),
-        Rule(
-            "population_end",
-            exposed | can_roll,
-            "is blank",
-            "give it, or marriages, divorces and bereavements to roll the count forward",
-        ),
-        Rule("population_start", closing >= 0, "rolls forward to below zero", "check the events"),
-        Rule(
-            "deaths", (pl.col("deaths") == 0) | (lives > 0), "has nobody exposed", "correct the row"
-        ),
-    ]
-    frame = frame.sort(*group, "age", maintain_order=True)
-    findings.add(first_by_cell(unread, validate(frame, rules)))
-    findings.raise_faults()
+    frame = frame.sort(*_GROUP, "age", maintain_order=True)
+    require_valid(SCHEMA, frame, findings, unread)
     return frame.cast(
         {"sex": pl.String, "marital_status": pl.String, "age": pl.Int64, "upper": pl.Int64}
     )

@@ -6,7 +6,7 @@ import polars as pl
 from jointlife.engine.estimation.observed import DAYS_A_YEAR
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.reading.faults import Findings, Rule
+from jointlife.warehouse.reading.faults import Findings
 
 _ENTERS, _LEAVES, _ISSUE = pl.col("enters"), pl.col("leaves"), pl.col("issue_date")
 
@@ -100,36 +100,3 @@ def one_row_a_member(frame: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
         is_first=pl.struct(spell).is_first_distinct(),
     ).sort("place")
     return merged.filter("is_first").select(frame.columns), merged.filter(~pl.col("is_first"))
-
-
-def rules(frame: pl.DataFrame) -> list[Rule]:
-    state = pl.col("state").str.to_lowercase()
-    found = [
-        Rule(
-            "issue_date",
-            _ENTERS.is_not_null()
-            | pl.col("entry_age_x").is_not_null()
-            | frame["enters"].is_null().all(),
-            "is blank, so it is not known since when this row's deaths are recorded",
-            "give it, or give birth dates and set observed_from",
-        )
-    ]
-    for life, other in ("xy", "yx"):
-        death = f"death_{life}"
-        undated = pl.all_horizontal(pl.col(death, f"{death}_year").is_null())
-        undated &= pl.col(f"age_{life}").is_not_null() & _ENTERS.is_not_null()
-        found += [
-            Rule(
-                death,
-                pl.col(death) >= _ISSUE,
-                "is a death before issue",
-                "correct one of the dates",
-            ),
-            Rule(
-                death,
-                ~(undated & state.is_in([f"only_{other}", "none"])),
-                f"is blank, but the state says that {life} has died",
-                "give the date; without it the fit loses a death",
-            ),
-        ]
-    return found

@@ -2,12 +2,23 @@
 
 import difflib
 
+import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.contracts.products import LAPSE, Product
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.core.names import key
 from jointlife.engine.models.base import Model
-from jointlife.warehouse.inputs.portfolio.schema import RESERVED, STANDARD
+from jointlife.engine.policies.derived import TIMES
+from jointlife.warehouse.inputs.portfolio.rules.facts import can_lapse
+from jointlife.warehouse.inputs.portfolio.schema import STANDARD
+
+# Names that validation and the warehouse give to columns of their own.
+_RESERVED = (
+    *("status", "file", "line", "lives", "policy_no", "issue_year", "text"),
+    *("held", "undated", "by_birth", *TIMES.values()),
+    *("assumed", "weight", "owner", "rolled", "tranche", "fate", "years_widowed"),
+    *(name for name, column in STANDARD.items() if column.dtype.type != pl.Float64),
+)
 
 
 def check_products(basis: ValuationBasis) -> None:
@@ -23,7 +34,7 @@ def check_products(basis: ValuationBasis) -> None:
                 f"{place}: unknown state '{state}'{near}; use one of {', '.join(known)}"
             )
         for column in sorted(product.columns):
-            if column in RESERVED or STANDARD.get(column, "number") != "number" or not key(column):
+            if column in _RESERVED or not key(column):
                 raise ModelError(f"{place}: the column '{column}' cannot hold a sum; name another")
         serving = [basis.serving(name, lives) for lives in (1, 2, 3)]
         if not any(serving):
@@ -50,7 +61,3 @@ def _mismatch(product: Product, model: Model) -> str | None:
     if (product.surrender or any(product.lapse_rate)) and not can_lapse(model):
         return "lapses and surrenders need a first state that is never re-entered; add a state"
     return None
-
-
-def can_lapse(model: Model) -> bool:
-    return not model.edges[:, 0].any()

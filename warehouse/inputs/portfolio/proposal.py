@@ -13,9 +13,9 @@ from jointlife.warehouse.inputs.portfolio.schema import STANDARD
 from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.formats import tables, text, workbook
 from jointlife.warehouse.reading.formats.sheets import Sheet, cell_at, rows_of
-from jointlife.warehouse.reading.values.parser import SEX
+from jointlife.warehouse.reading.values.labels import SEX
 
-KNOWN = (*STANDARD, "product", "state", "spouse_share", "mortality_x", "mortality_y")
+_KNOWN = (*STANDARD, "spouse_share")
 _SAMPLE = 5000
 _PARTNER = (
     r"\b(spouse|spouses|sp|partner|wife|husband|widow|dependant|dependent|dep|second|2nd|2)\b"
@@ -101,23 +101,23 @@ def _guess(heading: str, values: list[str]) -> tuple[str | None, str]:
 def propose(file: File, source: Source) -> tuple[str, list[Column]]:
     """The sheet, if there are several, and each of the extract's columns."""
     sheets = _opening_sheets(file, source)
-    sheet = max(sheets, key=lambda own: len(own.rows))
+    sheet = max(sheets, key=lambda sheet: len(sheet.rows))
     filled = [
         sum(bool(c.strip()) and not re.match(r"\W?\d", c) for c in cells)
         for _, cells in sheet.rows[: limits.HEADER_WITHIN]
     ]
     if max(filled, default=0) < 3:
         raise InputError(f"{file.name}: no header found; it needs a row with the columns' names")
-    at, own_names = filled.index(max(filled)), {key(name): name for name in KNOWN}
+    at, known = filled.index(max(filled)), {key(name): name for name in _KNOWN}
     header, below = sheet.rows[at][1], sheet.rows[at + 1 : at + _SAMPLE]
-    taken = {own_names[key(cell)]: cell for cell in header if key(cell) in own_names}
+    taken = {known[key(cell)]: cell for cell in header if key(cell) in known}
     body = [cells for _, cells in below if sum(map(bool, cells)) > 2]
     columns = []
     for place, heading in ((i, cell.strip()) for i, cell in enumerate(header) if cell.strip()):
         seen = (cell_at(cells, place).removeprefix(workbook.NUMERIC) for cells in body)
         values = list(dict.fromkeys(filter(None, seen)))
-        if key(heading) in own_names:
-            columns.append(Column(heading, values, own_names[key(heading)]))
+        if key(heading) in known:
+            columns.append(Column(heading, values, known[key(heading)]))
             continue
         name, doubt = _guess(heading, values)
         if (

@@ -1,213 +1,239 @@
-"""The portfolio: its columns, and the rules that keep a policy from contradicting itself."""
+"""The portfolio's schema, in two stages: the rows as written, and then with what they imply."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from copy import deepcopy
+from datetime import date
 
+import pandera.polars as pa
 import polars as pl
 from jointlife.engine.core.limits import LONGEST_TERM, OLDEST_AGE
 from jointlife.engine.core.names import key
+from jointlife.engine.models.base import LIVES
 from jointlife.engine.policies.derived import TIMES
-from jointlife.engine.settings.source import Source
-from jointlife.warehouse.inputs.portfolio.rules.across_rows import AcrossRows
-from jointlife.warehouse.reading import limits
-from jointlife.warehouse.reading.faults import (
-    Findings,
-    Rule,
-    first_by_cell,
-    required,
-    validate,
-    whole,
-    within,
-)
-from jointlife.warehouse.reading.values.parser import SEX, Input, Kind, Labels, Layout, read_typed
+from jointlife.engine.settings.assumptions import Assumptions
+from jointlife.warehouse.inputs.portfolio.rules import across_rows, dates, lives, terms
+from jointlife.warehouse.reading.schema import SUM, optional, required, whole, within
+from jointlife.warehouse.reading.values.labels import SEX, Labels
 
-_YEARS = {
-    "term": (1, LONGEST_TERM),
-    "premium_term": (0, LONGEST_TERM),
-    "deferral": (0, LONGEST_TERM),
-    "guarantee": (0, 50),
-    "death_year": (1, LONGEST_TERM),
-    "frequency": (1, 365),
-    "premium_frequency": (1, 365),
-}
-_AGES = {f"age_{life}": (0, OLDEST_AGE) for life in "xyz"}
-_REALS = {
-    "amount": (0, limits.LARGEST_SUM),
-    "current_amount": (0, limits.LARGEST_SUM),
-    "revaluation": (-0.5, 0.5),
-    "loan_rate": (-0.5, 0.5),
-    "proportion_married": (0, 1),
-    **{f"multiplier_{life}": (0.01, 100) for life in "xyz"},
-    "premium": (0, limits.LARGEST_SUM),
-    "duration": (0, LONGEST_TERM),
-    "state_duration": (0, LONGEST_TERM),
-    "indexation": (-0.5, 0.5),
-    "premium_indexation": (-0.5, 0.5),
-    **dict.fromkeys(("survivor_premium", "lapse_rate", "surrender_share"), (0, 1)),
-}
+YEARS, MULTIPLIER = within(0, LONGEST_TERM), within(0.01, 100)
+FOR_LIFE = {"life": "", "whole life": ""}
+_SHARE, _RATE = within(0, 1), within(-0.5, 0.5)
 _PERIODS = {"yearly": "1", "annual": "1", "half-yearly": "2", "quarterly": "4", "monthly": "12"}
-_WORDS = {
-    "term": {"life": "", "whole life": ""},
-    "premium_term": {"single": "1", "life": str(LONGEST_TERM)},
-    "frequency": _PERIODS,
-    "premium_frequency": _PERIODS,
-}
-STANDARD: dict[str, Kind] = {
-    **dict.fromkeys(("policy_id", "member_id"), "text"),
-    **dict.fromkeys((*_YEARS, *_AGES, *_REALS), "number"),
-    **{f"sex_{life}": SEX for life in "xyz"},
-    **{f"{event}_{life}": "date" for event in ("birth", "death") for life in "xyz"},
-    **dict.fromkeys(("issue_date", *TIMES), "date"),
-    "timing": Labels(("advance", "arrears", "continuous")),
-    "claims": Labels(("period_end", "immediate")),
+
+
+def _each_life(name: str, column: pa.Column) -> dict[str, pa.Column]:
+    return {f"{name}_{life}": column for life in LIVES}
+
+
+def _number(description: str, *checks: pa.Check, default: str = "the product's") -> pa.Column:
+    return optional(pl.Float64, description, *checks, default=default)
+
+
+def _frequency(description: str) -> pa.Column:
+    checks = within(1, 365), whole()
+    return optional(pl.Float64, description, *checks, default="the product's", words=_PERIODS)
+
+
+def _columns(
+    products: tuple[str, ...], states: tuple[str, ...], segments: tuple[str, ...], exact_ages: bool
+) -> dict[str, pa.Column]:
+    age = optional(
+        pl.Float64,
+        'Ages at issue, one for each life covered; whole unless `basis.age = "exact"`. With no '
+        "age or birth date for y, x is a single life",
+        within(0, OLDEST_AGE),
+        *[whole('round it, or set basis.age = "exact"')] * (not exact_ages),
+    )
+    state = "`both`, `only_x`, `only_y`, `none`, or a state of another model"
+    return {
+        "policy_id": required(pl.String, "Text, leading zeros and all; each once"),
+        "product": required(Labels(products), "The product", allowed="built in, or configured"),
+        "amount": optional(
+            pl.Float64, "The sum insured or yearly annuity: at issue, or today", SUM
+        ),
+        "current_amount": optional(
+            pl.Float64, "Instead of `amount`: the amount today, after past increases", SUM
+        ),
+        **_each_life("age", age),
+        **_each_life("sex", optional(SEX, "Each life's sex", default="M, F, M")),
+        "term": optional(
+            pl.Float64,
+            "Years from issue, deferral included",
+            *(within(1, LONGEST_TERM), whole()),
+            default="for life",
+            words=FOR_LIFE,
+        ),
+        "premium_term": optional(
+            pl.Float64,
+            "Years of premiums. 1 is a single premium; `life` is for life; with 0 none is due",
+            *(YEARS, whole()),
+            default="1",
+            words={"single": "1", "life": str(LONGEST_TERM)},
+        ),
+        "deferral": _number("Years before benefits begin", YEARS, whole(), default="0"),
+        "premium": _number(
+            "The contractual yearly premium, before indexation", SUM, default="the net premium"
+        ),
+        "duration": _number("Years since issue, with any fraction", YEARS, default="0"),
+        "state": optional(Labels(states), "The state today", allowed=state, default="the first"),
+        "death_year": _number(
+            "The policy year of the first death",
+            within(1, LONGEST_TERM),
+            whole(),
+            default="unknown",
+        ),
+        "state_duration": optional(
+            pl.Float64, "Years in the state; required where the value depends on it", YEARS
+        ),
+        "issue_date": optional(pl.Date, "Instead of `duration`"),
+        **_each_life("birth", optional(pl.Date, "Instead of ages")),
+        **_each_life("death", optional(pl.Date, "Instead of `state` and `death_year`")),
+        "survivor_premium": _number(
+            "The share of the premium that a survivor pays; 0 is a waiver", _SHARE
+        ),
+        **dict.fromkeys(
+            ("start_date", "end_date"),
+            optional(
+                pl.Date,
+                "When benefits begin and end, instead of `deferral` and `term`; any day, past or "
+                "future",
+            ),
+        ),
+        "revaluation": _number(
+            "Yearly growth of the amount from the valuation date to `start_date`",
+            _RATE,
+            default="0",
+        ),
+        "next_increase": optional(pl.Date, "The date of the next indexation"),
+        "guarantee_end": optional(
+            pl.Date, "Instead of `guarantee`: payments before this date are made whatever happens"
+        ),
+        "opening_state": optional(
+            Labels(states),
+            "The state in which a deferred guarantee began",
+            allowed="as `state`",
+            default="the first",
+        ),
+        "proportion_married": optional(
+            pl.Float64, "Where y is not given: the chance that x has a partner today", _SHARE
+        ),
+        **_each_life("mortality", mortality(segments)),
+        **_each_life(
+            "multiplier", _number("A further factor on that life's q", MULTIPLIER, default="1")
+        ),
+        "member_id": optional(
+            pl.String,
+            "Rows with the same one are tranches on the same lives, and must agree about them",
+        ),
+        "timing": optional(
+            Labels(("advance", "arrears", "continuous")),
+            "When in each period an annuity is paid",
+            default="the product's",
+        ),
+        "frequency": _frequency("Annuity payments and claim periods a year, or a word: `monthly`"),
+        "premium_frequency": _frequency("Premiums a year, or a word: `monthly`"),
+        "claims": optional(
+            Labels(("period_end", "immediate")), "When a claim is paid", default="the product's"
+        ),
+        "guarantee": _number(
+            "Years for which the annuity is paid whatever happens", within(0, 50), whole()
+        ),
+        "indexation": _number("Yearly growth of the benefits", _RATE),
+        "premium_indexation": _number("Yearly growth of the premium", _RATE),
+        "lapse_rate": _number("The yearly rate of lapse", _SHARE),
+        "surrender_share": _number("The share of the reserve paid on lapse", _SHARE),
+        "loan_rate": _number("The effective yearly rate of the loan that a claim repays", _RATE),
+    }
+
+
+def mortality(segments: tuple[str, ...]) -> pa.Column:
+    allowed = "a name under `[mortality]`"
+    return optional(Labels(segments), "Each life's segment", allowed=allowed, default="the basis")
+
+
+STANDARD = _columns((), (), (), exact_ages=True)
+# The columns that built-in products name.
+_NAMED = {
+    "spouse_share": optional(
+        pl.Float64, "For `pension`: the share of the amount that y gets after x's death"
+    ),
+    "child_term": _number("Years for which `family_pension` pays the child", default="to age 25"),
 }
 # Columns that release 1 passed over, so that files written for it may hold others like them.
 SINCE_RELEASE_1 = (
     *TIMES,
     *("current_amount", "revaluation", "opening_state", "loan_rate", "member_id"),
     *("spouse_share", "proportion_married"),
-    *(f"{name}_{life}" for name in ("mortality", "multiplier") for life in "xyz"),
+    *(f"{name}_{life}" for name in ("mortality", "multiplier") for life in LIVES),
 )
-# Names that validation and the warehouse give to columns of their own.
-RESERVED = (
-    *("product", "state", "status", "file", "line", "lives", "policy_no", "issue_year", "text"),
-    *("held", "undated", "by_birth", "opening_state", *TIMES.values()),
-    *("assumed", "weight", "owner", "rolled", "tranche", "fate", "years_widowed"),
-)
+_DEATHS = tuple(f"death_{life}" for life in LIVES)
+_DERIVED = {
+    "age_x": ("birth_x",),
+    "age_y": ("birth_y", "age_x", "birth_x"),  # an assumed partner's age is from x's
+    "age_z": ("birth_z",),
+    "duration": ("issue_date",),
+    "state": _DEATHS,
+    "death_year": _DEATHS,
+    "opening_state": ("death_year", *_DEATHS),
+    **{f"died_{life}": (f"death_{life}",) for life in LIVES},
+    **{time: (name,) for name, time in TIMES.items()},
+}
 
 
-@dataclass(frozen=True)
-class Offer:
-    """What the products and models allow, in the terms that reading a portfolio needs."""
-
-    products: tuple[str, ...]
-    states: tuple[str, ...]
-    sum_columns: tuple[str, ...]
-    term_columns: tuple[str, ...]
-    share_columns: tuple[str, ...]
-    segments: tuple[str, ...]
-    group_columns: tuple[str, ...]
-    exact_ages: bool
-    # Given the columns present: what they imply, and what the models ask of the result.
-    complete: Callable[[pl.DataFrame], pl.DataFrame]
-    rules: Callable[[Sequence[str]], list[Rule]]
-
-    @property
-    def layout(self) -> Layout:
-        named = (*self.sum_columns, *self.term_columns, *self.share_columns)
-        kinds: dict[str, Kind] = {
-            **STANDARD,
-            **{f"mortality_{life}": Labels(self.segments) for life in "xyz"},
-            **dict.fromkeys(named, "number"),
-            **dict.fromkeys(("state", "opening_state"), Labels(self.states)),
-            "product": Labels(self.products),
-        }
-        groups = [name for name in self.group_columns if key(name) not in map(key, kinds)]
-        amounts = ("amount", "current_amount", *self.sum_columns)
-        needed = (("policy_id",), ("product",), amounts, ("age_x", "birth_x", "age_y", "birth_y"))
-        kinds |= dict.fromkeys(groups, "text")
-        return Layout(
-            kinds,
-            (*needed, *((name,) for name in groups)),
-            words=_WORDS,
-            newer=SINCE_RELEASE_1,
-            is_streamed=True,
-        )
-
-    def with_groups(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """A group may also be one of jointlife's own columns, of which it then gets a copy."""
-        known = {key(name): name for name in self.layout.kinds if name in frame}
-        return frame.with_columns(
-            (pl.col(known[key(name)]) if key(name) in known else pl.lit(None))
-            .cast(pl.String)
-            .alias(name)
-            for name in self.group_columns
-            if name not in frame
-        )
-
-    @property
-    def whole_numbers(self) -> dict[str, tuple[int, int]]:
-        named = dict.fromkeys(self.term_columns, (0, LONGEST_TERM))
-        return named | _YEARS | ({} if self.exact_ages else _AGES)
-
-
-def _as_given(offer: Offer) -> list[Rule]:
-    """Rules on single cells, and on dates against each other."""
-    years = offer.whole_numbers
-    reals = _REALS | _AGES | dict.fromkeys(offer.share_columns, (0, 1))
-    reals |= dict.fromkeys(offer.sum_columns, (0, limits.LARGEST_SUM))
-    issue = pl.col("issue_date")
-    rules = [required("policy_id"), required("product")]
-    rules += [within(name, *ends) for name, ends in (years | reals).items()]
-    rules += [whole(name) for name in years if name not in _AGES]
-    exact = 'round it, or set basis.age = "exact"'
-    rules += [replace(whole(name), remedy=exact) for name in years if name in _AGES]
-    for life in "xyz":
-        birth, death = f"birth_{life}", f"death_{life}"
-        rules += [
-            Rule(
-                death, pl.col(death) >= pl.col(birth), f"is before {birth}", "correct one of them"
-            ),
-            Rule(birth, pl.col(birth) <= issue, "is after issue_date", "correct one of them"),
-            Rule(
-                death, pl.col(death) >= issue, "is a death before issue", "correct one of the dates"
-            ),
-        ]
-    return rules
-
-
-_TERMS = [
-    Rule(
-        "premium_term",
-        pl.col("premium_term") <= pl.col("term"),
-        "is beyond the term",
-        "shorten premium_term, or lengthen term",
-    ),
-    Rule(
-        "deferral",
-        pl.col("deferral") < pl.col("term"),
-        "is not less than the term",
-        "count both from issue, with the term the longer",
-    ),
-    Rule(
-        "state_duration",
-        (pl.col("state_duration") <= pl.col("duration") + 1e-6) | pl.col("held"),
-        "is longer than the policy has run",
-        "correct it",
-    ),
-]
-
-
-def _without(frame: pl.DataFrame, faults: pl.DataFrame) -> pl.DataFrame:
-    if faults.is_empty():
-        return frame
-    return frame.filter(~pl.col("line").is_in(faults["line"].unique().implode()))
-
-
-class Portfolio:
-    """Reads policies in batches of bounded size, each with the faults of the rows left out."""
-
-    def __init__(self, data: Input, source: Source, offer: Offer, findings: Findings) -> None:
-        self._read = lambda: read_typed(data, source, offer.layout, findings)
-        self.offer, self._across = offer, AcrossRows()
-
-    def batches(self) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
-        """Rows that clash with others are faults only in a pass that follows `has_clashes`."""
-        self._across.begin()
-        for frame, unread in self._read():
-            self._across.note(frame)
-            faults = first_by_cell(
-                unread, validate(frame, _as_given(self.offer) + self._across.rules)
+def as_written(settings: Assumptions, states: tuple[str, ...]) -> pa.DataFrameSchema:
+    """The columns, with those that the products name and those that results are grouped by."""
+    products, exact_ages = settings.all_products, settings.basis.age == "exact"
+    columns = _columns(tuple(products), states, tuple(settings.mortality), exact_ages)
+    sums = {name for product in products.values() for name in product.sum_columns}
+    for names, checks in (
+        ({name for p in products.values() for name in p.term_columns}, [YEARS, whole()]),
+        ({name for p in products.values() for name in p.share_columns}, [_SHARE]),
+        (sums, [SUM]),
+    ):
+        for name in sorted(names):
+            known = (
+                columns.get(name) or _NAMED.get(name) or optional(pl.Float64, "A product names it")
             )
-            # The other rules reason from these cells, so they see only rows whose cells are sound.
-            sound = self.offer.with_groups(self.offer.complete(_without(frame, faults)))
-            later = first_by_cell(validate(sound, _TERMS + self.offer.rules(sound.columns)))
-            faults = pl.concat([faults, later])
-            ids = frame.select("line", "policy_id").clear() if faults.is_empty() else frame
-            years = [name for name in self.offer.whole_numbers if name in sound.columns]
-            kept = _without(sound, later).with_columns(pl.col(set(years)).cast(pl.Int16))
-            yield kept, faults.join(ids.select("line", "policy_id"), on="line")
+            columns[name] = deepcopy(known).update_checks([*known.checks, *checks])
+    spellings = set(map(key, columns))
+    for name in settings.results.group_columns:
+        if key(name) not in spellings:
+            columns[name] = optional(pl.String, "Results are grouped by it", required=True)
+    return pa.DataFrameSchema(
+        columns,
+        [*(rule for life in LIVES for rule in dates.in_order(life)), *across_rows.RULES],
+        name="portfolio",
+        metadata={
+            "one_of": (
+                ("amount", "current_amount", *sorted(sums)),
+                ("age_x", "birth_x", "age_y", "birth_y"),
+            ),
+            "newer": SINCE_RELEASE_1,
+            "is_streamed": True,
+        },
+    )
 
-    def has_clashes(self) -> bool:
-        """After a full pass: whether an id came twice, or a member's tranches differ in lives."""
-        return self._across.find(lambda: (frame for frame, _ in self._read()))
+
+def as_completed(settings: Assumptions, today: date) -> pa.DataFrameSchema:
+    """Rules on the columns that the engine derives, and on the facts of `rules/facts.py`.
+
+    A fault hides the later ones that follow from it, so causes come before their effects.
+    """
+    products, exact_ages = settings.all_products.values(), settings.basis.age == "exact"
+    sums = {name for product in products for name in product.sum_columns | product.term_columns}
+    shares = {name for product in products for name in product.share_columns}
+    return pa.DataFrameSchema(
+        checks=[
+            *(rule for life in LIVES for rule in dates.of_life(life, today, exact_ages)),
+            *dates.RULES,
+            *terms.RULES,
+            *(rule for life in LIVES for rule in lives.of_life(life)),
+            *lives.RULES,
+            *map(terms.sum_given, sorted(sums)),
+            *map(lives.share_given, sorted(shares)),
+        ],
+        name="portfolio",
+        metadata={
+            "derived": _DERIVED,
+            "stand_ins": {"age_x": "birth_x", "amount": "current_amount"},
+        },
+    )

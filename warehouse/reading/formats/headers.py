@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
+import pandera.polars as pa
 from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
@@ -12,6 +13,7 @@ from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.formats.text import Row
 from jointlife.warehouse.reading.formats.workbook import NUMERIC
+from jointlife.warehouse.reading.schema import metadata_of
 
 _NOTE = re.compile(r"[#*(©`]|(source|notes?|totals?|sum|end|źródło|uwag\w*|razem|forrás)\b", re.I)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|razem|összesen):?", re.I)
@@ -25,6 +27,10 @@ class Header:
     places: dict[str, int]  # each known column's position
     cells: list[str]
 
+    @property
+    def headings(self) -> dict[str, str]:
+        return {name: " ".join(self.cells[place].split()) for name, place in self.places.items()}
+
 
 @dataclass(frozen=True)
 class Names:
@@ -36,6 +42,18 @@ class Names:
     newer: tuple[str, ...] = ()  # known columns that an earlier release passed over
     extras: tuple[str, ...] = ()  # known columns whose near misses are only warned of
     is_streamed: bool = False  # whether the input is never held whole
+
+    @classmethod
+    def of(cls, schema: pa.DataFrameSchema) -> "Names":
+        required = ((name,) for name, column in schema.columns.items() if column.required)
+        return cls(
+            schema.columns,
+            (*required, *metadata_of(schema, "one_of", ())),
+            metadata_of(schema, "aliases", {}),
+            metadata_of(schema, "newer", ()),
+            metadata_of(schema, "extras", ()),
+            metadata_of(schema, "is_streamed", False),
+        )
 
     def lookup(self, source: Source) -> dict[str, str]:
         """The known name for each spelling."""
@@ -71,11 +89,11 @@ class Names:
         return best
 
     def missing(self, header: Header | None) -> list[str]:
-        found = header.places if header else {}
+        places = header.places if header else {}
         return [
             " or ".join(group).removeprefix("_")
             for group in self.needed
-            if not found.keys() & set(group)
+            if not places.keys() & set(group)
         ]
 
     def _may_be_older(self, header: Header) -> bool:
@@ -107,7 +125,9 @@ class Names:
         ignored, unused = {key(name) for name in source.ignore}, []
         for place, (cell, spelling) in enumerate(zip(header.cells, keys, strict=True)):
             if spelling in lookup and header.places[lookup[spelling]] != place:
-                raise InputError(f"{where}: column {lookup[spelling]} is there twice; remove one")
+                other = header.headings[lookup[spelling]]
+                also = f", the second time as {other}" * (other != cell)
+                raise InputError(f"{where}: column {cell} is there twice{also}; remove one")
             if spelling and spelling not in lookup and spelling not in ignored:
                 # Passing over a misspelt column would put a default in place of its values.
                 for near in difflib.get_close_matches(spelling, absent, 1, 0.85):
@@ -127,7 +147,7 @@ class Names:
         return header
 
 
-def _is_note(cells: list[str], width: int, set_apart: bool) -> bool:
+def _is_note(cells: list[str], width: int, after_gap: bool) -> bool:
     filled = [cell.strip() for cell in cells if cell.strip()]
     if _TOTAL.fullmatch(filled[0]):
         return True
@@ -137,7 +157,7 @@ def _is_note(cells: list[str], width: int, set_apart: bool) -> bool:
     prose = len(filled[0].split()) >= 3 or bool(_NOTE.match(filled[0]))
     if prose and (data < 2 or filled[0].startswith("# ")):
         return len(filled) < width or bool(_NOTE.match(filled[0])) or data == 0
-    return set_apart and len(filled) <= 2 and len(filled) < width and not cells[-1].isdigit()
+    return after_gap and len(filled) <= 2 and len(filled) < width and not cells[-1].isdigit()
 
 
 def count_notes(name: str, rows: list[Row], width: int, findings: Findings) -> int:

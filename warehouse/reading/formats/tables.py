@@ -27,6 +27,7 @@ class Cells:
 
     name: str
     frame: pl.DataFrame
+    headings: dict[str, str]  # the file's own, by column
     point_is_decimal: bool = False  # whether 1.234 needs no other evidence
     guessed_code_page: bool = False
 
@@ -100,7 +101,7 @@ def _text_header(
 ) -> tuple[str, Header | None]:
     opening = first.data[: 2 * limits.LONGEST_LINE].decode(errors="ignore")
     lines = opening.split("\n", limits.HEADER_WITHIN)[: limits.HEADER_WITHIN]
-    found = []
+    headers = []
     for delimiter in [source.delimiter] if source.delimiter else (*text.DELIMITERS, " "):
         # Line by line, so that a stray quote in a title cannot swallow the header.
         rows = (
@@ -108,16 +109,16 @@ def _text_header(
             for number, line in enumerate(lines, 1)
             for row in text.rows(file.name, line[:100_000], number, delimiter)
         )
-        found.append((delimiter, names.find(rows, source)))
-    return max(found, key=lambda pair: len(pair[1].places) if pair[1] else 0)
+        headers.append((delimiter, names.find(rows, source)))
+    return max(headers, key=lambda pair: len(pair[1].places) if pair[1] else 0)
 
 
 def _from_text(file: File, source: Source, names: Names, findings: Findings) -> Iterator[Cells]:
     blocks = text.blocks(file, source)
     block: Text | None = next(blocks)
     assert block is not None
-    delimiter, found = _text_header(file, block, source, names)
-    header = names.accept(file.name, found, source, findings)
+    delimiter, header = _text_header(file, block, source, names)
+    header = names.accept(file.name, header, source, findings)
     data, line = b"".join(block.data.split(b"\n", header.line)[header.line :]), header.line + 1
     while block is not None:
         following, tail = next(blocks, None), b""
@@ -137,7 +138,7 @@ def _from_text(file: File, source: Source, names: Names, findings: Findings) -> 
                 )
         check_widths(file.name, rows, header, following is None)
         frame = pl.concat([*parts, _frame(rows, header)])
-        yield Cells(file.name, frame, delimiter == ",", block.guessed_code_page)
+        yield Cells(file.name, frame, header.headings, delimiter == ",", block.guessed_code_page)
         if block := following:
             data, line = block.data, block.first_line
 
@@ -168,7 +169,7 @@ def _from_workbook(file: File, source: Source, names: Names, findings: Findings)
     header = names.accept(name, headers[title], source, findings)
     rows = filled([row for row in sheets[title] if row[0] > header.line])
     rows = rows[: len(rows) - count_notes(name, rows, header.width, findings)]
-    yield Cells(name, _frame(rows, header))
+    yield Cells(name, _frame(rows, header), header.headings)
 
 
 def _bytes_of(column: Any) -> int:
@@ -193,18 +194,16 @@ def parquet_batches(file: File, floor: int = limits.LARGEST_PARQUET) -> Iterator
             about = pq.read_metadata(stream)
             groups = map(about.row_group, range(about.num_row_groups))
             chunks = [group.column(i) for group in groups for i in range(about.num_columns)]
-            check(sum(max(own.total_uncompressed_size, 4 * own.num_values) for own in chunks))
+            check(sum(max(c.total_uncompressed_size, 4 * c.num_values) for c in chunks))
             # Texts that share their beginnings have no dictionary, so those come a few at a time.
-            shared = {own.path_in_schema for own in chunks if "DELTA_BYTE_ARRAY" in own.encodings}
+            prefixed = {c.path_in_schema for c in chunks if "DELTA_BYTE_ARRAY" in c.encodings}
             schema = about.schema.to_arrow_schema()
             texts = [
-                own.name
-                for own in schema
-                if "string" in str(own.type)[:12] and own.name not in shared
+                f.name for f in schema if "string" in str(f.type)[:12] and f.name not in prefixed
             ]
             yield pl.DataFrame(schema.empty_table())
             expanded, parquet = 0, pq.ParquetFile(stream, metadata=about, read_dictionary=texts)
-            for batch in parquet.iter_batches(_PARQUET_ROWS // (500 if shared else 1)):
+            for batch in parquet.iter_batches(_PARQUET_ROWS // (500 if prefixed else 1)):
                 check(expanded := expanded + sum(map(_bytes_of, batch.columns)))
                 yield pl.DataFrame(batch.cast(schema))
     except (pa.ArrowException, OSError, pl.exceptions.PolarsError) as error:
@@ -213,13 +212,13 @@ def parquet_batches(file: File, floor: int = limits.LARGEST_PARQUET) -> Iterator
 
 def _typed_cells(name: str, frame: pl.DataFrame, header: Header, first_line: int) -> Cells:
     columns = {known: frame.to_series(place) for known, place in header.places.items()}
-    for known, column in columns.items():
+    for column in columns.values():
         if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration, pl.Time):
             raise InputError(
-                f"{name}, column {known}: holds {column.dtype}; use text, numbers or dates"
+                f"{name}, column {column.name}: holds {column.dtype}; use text, numbers or dates"
             )
     lines = pl.int_range(first_line, first_line + frame.height, dtype=pl.Int64, eager=True)
-    return Cells(name, pl.DataFrame({"line": lines, **columns}), True)
+    return Cells(name, pl.DataFrame({"line": lines, **columns}), header.headings, True)
 
 
 def _from_parquet(file: File, source: Source, names: Names, findings: Findings) -> Iterator[Cells]:

@@ -1,12 +1,13 @@
 """The one form in which every layout of life table or improvement scale comes out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import polars as pl
+from jointlife.warehouse.reading.faults import heading_column
 
 COLUMNS = {
     "line": pl.Int64,
-    **dict.fromkeys(("sex", "age", "rate", "duration", "year"), pl.String),
+    **dict.fromkeys(("sex", "age", "rate", "duration", "year", heading_column("rate")), pl.String),
 }
 MORTALITY, SCALE = "mortality", "an improvement scale"
 
@@ -18,6 +19,7 @@ class Table:
     measure: str | None  # None where the file does not say
     cells: pl.DataFrame
     point_is_decimal: bool = False
+    headings: dict[str, str] = field(default_factory=dict)  # of its age, sex and year
     label: str = ""  # what tells it from the file's other tables
     description: str = ""
     content: str | None = None  # MORTALITY, SCALE, or what else the file says that it holds

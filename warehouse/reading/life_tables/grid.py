@@ -90,6 +90,11 @@ class Grid:
             return [0] * (not lowest[0].name and not lowest[0].sex)
         return found
 
+    def heading(self, name: str) -> str:
+        """The lowest text over that column, if it has any."""
+        texts = (row[place] for place in self.places(name) for row in self._texts)
+        return " ".join(next(filter(None, texts), "").split())
+
     def _over(self, place: int) -> list[tuple[str, Heading]]:
         """From the lowest up: the label of each higher row that spans this column."""
         spans = []
@@ -261,7 +266,7 @@ def read_grid(sheet: Sheet, grid: Grid, findings: Findings) -> list[Table]:
                 sex = sex if sex_at is None or own.sex in ("M", "F") else cell_at(row, sex_at)
                 year = own.year or cell_at(row, year_at) or period
                 rate = words.without_mark(cell_at(row, column.place))
-                cells.append((line, sex, age, rate, None, year))
+                cells.append((line, sex, age, rate, None, year, column.text))
         first = columns[0].heading
         shown = [column.text for column in columns]
         label = f"{shown[0]} to {shown[-1]}" if first.year and shown[1:] else ", ".join(shown)
@@ -273,6 +278,7 @@ def read_grid(sheet: Sheet, grid: Grid, findings: Findings) -> list[Table]:
                 first.name or ("mx" if is_central else None),
                 pl.DataFrame(cells, schema=COLUMNS, orient="row"),
                 sheet.point_is_decimal,
+                {name: grid.heading(name) for name in ("age", "sex", "year")},
                 label=": ".join(filter(None, [sheet.title * (sheet.name[-1] == "]"), label])),
                 description=titles,
                 content=SCALE

@@ -100,7 +100,7 @@ def _tables(name: str, title: str, kind: str, parts: list[_Part]) -> list[Table]
                 if part.is_by_year and len(age) > 3:
                     age, column = column or "", age
                 duration, year = (column or "1") if is_select else None, part.is_by_year and column
-                rows.append((line, sex, age, rate, duration, year or None))
+                rows.append((line, sex, age, rate, duration, year or None, None))
         own = first.description.partition(". Minimum")[0].strip()
         tables.append(
             Table(

@@ -8,7 +8,7 @@ from functools import lru_cache
 from jointlife.engine.core.names import key
 from jointlife.warehouse.reading.formats.text import words
 from jointlife.warehouse.reading.formats.workbook import NUMERIC
-from jointlife.warehouse.reading.values.parser import SEX
+from jointlife.warehouse.reading.values.labels import SEX
 
 MEASURES = ("qx", "lx", "mx")  # in order of preference
 BOTH, OTHER = "both", "other"  # for the sexes together, and a column that holds no rates

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 from jointlife.engine.core.names import column_or_blank
-from jointlife.warehouse.reading.faults import Rule
+from jointlife.warehouse.reading.schema import rule
 
 # What the tranches of one member must agree on.
 _LIVES = [
@@ -15,11 +15,25 @@ _LIVES = [
     for life in "xyz"
 ]
 _LIVES += ["state", "proportion_married"]
+RULES = [
+    rule(
+        "policy_id.unique",
+        pl.col("policy_id clashes").is_null(),
+        "is a duplicate, on {}; give each policy its own id",
+        pl.col("policy_id clashes"),
+    ),
+    rule(
+        "member_id.same_lives",
+        pl.col("member_id clashes").is_null(),
+        "has tranches on different lives, on {}; "
+        "give each tranche the same births, sexes, deaths, mortality and partner",
+        pl.col("member_id clashes"),
+    ),
+]
 
 
 def _lives_of(frame: pl.DataFrame) -> pl.Expr:
     """Tranches issued at other times may have other ages at issue, but the same lives."""
-
     given = partial(column_or_blank, frame.columns)
     undated = given("issue_date").is_null() & given("duration").is_null()
     ages = [
@@ -36,27 +50,34 @@ def _repeated(hashes: list[pl.Series]) -> pl.Series:
 
 class AcrossRows:
     def __init__(self) -> None:
-        self.rules: list[Rule] = []
+        self._clashes: dict[str, pl.DataFrame] = {}  # by column: each id, and its `places`
         self.begin()
 
     def begin(self) -> None:
         self._ids: list[pl.Series] = []
         self._members: list[pl.DataFrame] = []
 
-    def note(self, frame: pl.DataFrame) -> None:
+    def marked(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Notes the frame's ids, and adds the places of any clashes that are known by now."""
         self._ids.append(frame["policy_id"].drop_nulls().hash())
         if "member_id" in frame:
             members = frame.drop_nulls("member_id")
             self._members.append(members.select(pl.col("member_id").hash(), _lives_of(members)))
+        return frame.with_columns(
+            pl.col(column)
+            .replace_strict(ids[column], ids["places"], default=None)
+            .alias(f"{column} clashes")
+            for column, ids in self._clashes.items()
+            if column in frame
+        )
 
-    def _rule(self, column: str, rows: pl.DataFrame, problem: str, remedy: str) -> None:
-        places = rows.group_by(column).agg(pl.col("places").head(3).str.join(" and "))
-        if places.height:
-            where = pl.col(column).replace_strict(places[column], places["places"], default=None)
-            self.rules.append(Rule(column, where.is_null(), pl.format(problem, where), remedy))
+    def _keep_clashes(self, column: str, rows: pl.DataFrame) -> None:
+        if (repeats := rows.filter(pl.col(column).is_duplicated())).height:
+            places = pl.col("places").head(3).str.join(" and ")
+            self._clashes[column] = repeats.group_by(column).agg(places)
 
     def find(self, read: Callable[[], Iterator[pl.DataFrame]]) -> bool:
-        """Sets `rules` for the next pass, reading again only if some hashes clash."""
+        """Finds the clashes for the next pass, reading again only if some hashes clash."""
         place = pl.format("{} line {}", pl.col("file").cast(pl.String), "line").alias("places")
 
         def suspects(column: str, hashes: pl.Series) -> pl.DataFrame:
@@ -69,17 +90,11 @@ class AcrossRows:
             ).drop_nulls()
 
         if len(ids := _repeated(self._ids)):
-            rows = suspects("policy_id", ids).filter(pl.col("policy_id").is_duplicated())
-            self._rule("policy_id", rows, "is a duplicate, on {}", "give each policy its own id")
+            self._keep_clashes("policy_id", suspects("policy_id", ids))
         kinds = [pl.concat(self._members).unique()["member_id"]] if self._members else []
         if len(members := _repeated(kinds)):
             rows = suspects("member_id", members).unique(
                 ["member_id", "lives"], keep="first", maintain_order=True
             )
-            self._rule(
-                "member_id",
-                rows.filter(pl.col("member_id").is_duplicated()),
-                "has tranches on different lives, on {}",
-                "give each tranche the same births, sexes, deaths, mortality and partner",
-            )
-        return bool(self.rules)
+            self._keep_clashes("member_id", rows)
+        return bool(self._clashes)

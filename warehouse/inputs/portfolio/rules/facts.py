@@ -1,70 +1,194 @@
-"""Each policy's product and the models that serve it, as expressions for the rules to use."""
+"""What each policy's product and models allow, as columns for the rules to read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.contracts.products import Product
-from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, Model
+from jointlife.engine.core.names import column_or_blank
+from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, Model, survivors
+from jointlife.engine.models.multistate import Multistate
+from jointlife.engine.policies.book import needs_term
+
+Models = Sequence[Model]
+_PREFIX = "fact: "  # which no column of a file can have
+
+
+def fact(name: str) -> pl.Expr:
+    """Null for a policy that no model values."""
+    return pl.col(_PREFIX + name)
+
+
+def can_lapse(model: Model) -> bool:
+    return not model.edges[:, 0].any()
+
+
+def _is_alive(life: str, model: Model, state: str) -> bool:
+    if set(model.states) in ({*COUPLE_STATES}, {*FAMILY_STATES}):
+        return life in survivors(state, model.lives)
+    can_leave = state in model.states and model.edges[model.states.index(state)].any()
+    return state == model.states[0] or (model.lives == 1 and bool(can_leave))
+
+
+def _of_state(product: Product, models: Models, state: str) -> dict[str, bool]:
+    by_duration = any(isinstance(m, Multistate) and state in m.spell_states for m in models)
+    return {
+        "state_is_known": all(state in model.states for model in models),
+        "time_in_state_matters": state in product.spells or by_duration,
+        **{f"alive_{life}": _is_alive(life, models[0], state) for life in LIVES},
+    }
+
+
+def _leads_to(model: Model, earlier: str, later: str) -> bool:
+    known = {earlier, later} <= set(model.states)
+    return known and bool(model.leads_to[model.states.index(earlier), model.states.index(later)])
 
 
 @dataclass(frozen=True)
-class Served:
-    """Facts about each policy that follow from its product and its number of lives."""
+class Facts:
+    """Each is worked out once for a product and a number of lives, and then looked up by row."""
 
     basis: ValuationBasis
     states: pl.Enum
 
     @cached_property
-    def pairs(self) -> list[tuple[Product, list[Model]]]:
-        basis = self.basis
+    def _cases(self) -> list[tuple[Product, Models]]:
+        """Each product on no lives to three, with the models that value it."""
         return [
-            (product, list(basis.serving(name, lives).values()))
-            for name, product in basis.products.items()
+            (product, tuple(self.basis.serving(name, lives).values()))
+            for name, product in self.basis.products.items()
             for lives in range(4)
         ]
 
-    @property
-    def place(self) -> pl.Expr:
-        """Each policy's among the pairs."""
-        return pl.col("product").to_physical().cast(pl.UInt32) * 4 + pl.col("lives").cast(pl.UInt32)
-
-    def of(self, fact: Callable[[Product, list[Model]], Any], kind: Any = pl.Boolean) -> pl.Expr:
-        """A fact about each policy's product and the models that serve it; null if none does."""
-        facts = [fact(product, models) if models else None for product, models in self.pairs]
-        return pl.lit(pl.Series(facts, dtype=kind)).gather(self.place)
-
-    def in_state(self, fact: Callable[[Product, list[Model], str], bool]) -> pl.Expr:
-        names = list(self.states.categories)
-        facts = [fact(p, ms, state) if ms else None for p, ms in self.pairs for state in names]
-        place = self.place * len(names) + pl.col("state").to_physical().cast(pl.UInt32)
-        return pl.lit(pl.Series(facts, dtype=pl.Boolean)).gather(place)
-
-    def leads_to_state(self, column: str) -> pl.Expr:
-        """Whether the state in this column can be followed by the policy's present one."""
-
-        def leads(earlier: str, _: Product, models: list[Model], state: str) -> bool:
-            states = models[0].states
-            known = {earlier, state} <= set(states)
-            return known and bool(models[0].leads_to[states.index(earlier), states.index(state)])
-
-        return pl.all_horizontal(
-            (pl.col(column) != name) | self.in_state(partial(leads, name))
-            for name in self.states.categories
-        )
-
-    @property
-    def of_lives(self) -> pl.Expr:
-        """Whether the policy's states say who is alive."""
-        return self.of(lambda _, models: models[0].states in (COUPLE_STATES, FAMILY_STATES))
-
-    @property
-    def first_state(self) -> pl.Expr:
-        return self.of(lambda _, models: models[0].states[0], self.states)
+    @cached_property
+    def _closed(self) -> set[Model]:
+        return {model for model in self.basis.models.values() if model.is_closed()}
 
     @cached_property
-    def closed(self) -> dict[Model, bool]:
-        return {model: model.is_closed() for model in self.basis.models.values()}
+    def _by_case(self) -> pl.DataFrame:
+        basis, products = self.basis, self.basis.products.values()
+        on_table = {m for (name, _), m in basis.models.items() if basis.uses_life_table(name)}
+        tests: dict[str, Callable[[Product, Models], object]] = {
+            "states_are_lives": lambda _, ms: ms[0].states in (COUPLE_STATES, FAMILY_STATES),
+            "is_for_couples": lambda _, ms: "both" in ms[0].states,
+            "uses_life_table": lambda _, ms: on_table.intersection(ms),
+            "can_lapse": lambda _, ms: all(map(can_lapse, ms)),
+            "yearly_only": lambda _, ms: any(
+                isinstance(m, Multistate) and m.yearly_only for m in ms
+            ),
+            "can_run_for_life": lambda p, ms: all(
+                m in self._closed and not needs_term(m, p) for m in ms
+            ),
+            "can_guarantee": lambda p, ms: ms[0].states[0] in p.annuity and not p.spells,
+            "pays_survivor": lambda p, ms: p.annuity.keys() - {ms[0].states[0]},
+            "pays_dependant": lambda p, _: any(
+                state.startswith("only_y") and part != "premium" for part, state, _ in p.payments()
+            ),
+            "has_claims": lambda p, _: p.on_transition,
+            "has_surrenders": lambda p, _: p.surrender,
+            "has_lapses": lambda p, _: max(p.lapse_rate) > 0,
+            "uses_amount": lambda p, _: p.uses_amount,
+            "is_for_life": lambda p, _: p.cover == "life",
+            "yearly_benefits": lambda p, _: p.frequency == 1,
+            "yearly_premiums": lambda p, _: (p.premium_frequency or 1) == 1,
+            "continuous": lambda p, _: p.timing == "continuous",
+            "immediate_claims": lambda p, _: p.claims == "immediate",
+        }
+        rows = [
+            {name: bool(test(product, models)) for name, test in tests.items()}
+            | {f"needs {c}": True for c in product.sum_columns | product.term_columns}
+            | {f"shares by {c}": True for c in product.share_columns}
+            | {"first_state": models[0].states[0], "guarantee": product.guarantee}
+            if models
+            else {}
+            for product, models in self._cases
+        ]
+        named = [
+            f"{use} {c}" for use in ("needs", "shares by") for p in products for c in p.columns
+        ]
+        types: dict[str, Any] = dict.fromkeys((*tests, *named), pl.Boolean)
+        return pl.DataFrame(rows, types | {"first_state": self.states, "guarantee": pl.Float64})
+
+    @cached_property
+    def _by_state(self) -> pl.DataFrame:
+        names = ("state_is_known", "time_in_state_matters", *(f"alive_{life}" for life in LIVES))
+        rows = [
+            _of_state(product, models, state) if models else {}
+            for product, models in self._cases
+            for state in self.states.categories
+        ]
+        return pl.DataFrame(rows, dict.fromkeys(names, pl.Boolean))
+
+    @property
+    def _case(self) -> pl.Expr:
+        return pl.col("product").to_physical().cast(pl.UInt32) * 4 + pl.col("lives").cast(pl.UInt32)
+
+    def of_product(self, name: str) -> pl.Expr:
+        return pl.lit(self._by_case[name]).gather(self._case)
+
+    def _age_limits(self, models: Models, life: int, sex: int, segment: int) -> list[int | None]:
+        """The ages that all these models allow: first, first at issue, last, and last of those
+        whose rates simply end. Without rates for the sex, the last is -1."""
+        models = [model for model in models if model.lives > life]
+        is_open = [model not in self._closed for model in models]
+        if sex not in self.basis.mortality.of_segment(segment).sexes:
+            return [None, None, -1 if models else None, -1 if any(is_open) else None]
+        ranges = [model.age_range(life, sex, segment) for model in models]
+        return [
+            max((first for first, _ in ranges), default=None),
+            max((model.first_issue_age(life, sex, segment) for model in models), default=None),
+            min((last for _, last in ranges), default=None),
+            min((last for _, last in compress(ranges, is_open)), default=None),
+        ]
+
+    def _ages(self, frame: pl.DataFrame, life: str) -> dict[str, pl.Series]:
+        segments, segment = 1, pl.lit(0)
+        if f"mortality_{life}" in frame.columns:
+            segments += len(self.basis.mortality.segments)
+            segment = (pl.col(f"mortality_{life}").to_physical().cast(pl.UInt32) + 1).fill_null(0)
+        limits = {
+            models: [
+                self._age_limits(models, LIVES.index(life), sex, number)
+                for number in range(segments)
+                for sex in (0, 1)
+            ]
+            for models in {models for _, models in self._cases}
+        }
+        names = dict.fromkeys(("first_age", "first_issue_age", "last_age", "open_end"), pl.Int16)
+        table = pl.DataFrame([r for _, ms in self._cases for r in limits[ms]], names, orient="row")
+        place = (self._case * segments + segment) * 2 + (pl.col(f"sex_{life}") == "F")
+        ages = table[frame.select(place.cast(pl.UInt32)).to_series()]
+        if not self.basis.mortality.is_period:
+            # A row held as it stands was never selected.
+            paid_up = (column_or_blank(frame, "premium_term") == 0) | pl.col("age_x").is_null()
+            unselected = frame.select(paid_up & (pl.col("duration") == 0)).to_series()
+            first = pl.when(unselected).then("first_age").otherwise("first_issue_age")
+            ages = ages.with_columns(first_age=first)
+        return {f"{column.name}_{life}": column for column in ages.drop("first_issue_age")}
+
+    def added_to(self, frame: pl.DataFrame) -> pl.DataFrame:
+        states, dependant = list(self.states.categories), pl.col("age_x").is_null()
+        in_state = self._case * len(states) + pl.col("state").to_physical().cast(pl.UInt32)
+        case, state = frame.select(case=self._case, state=in_state)
+        facts: dict[str, pl.Series | pl.Expr] = {
+            "is_dependant": dependant,
+            "has_partner": column_or_blank(frame, "age_y").is_not_null() & ~dependant,
+            **self._by_case[case].to_dict(),
+            **self._by_state[state].to_dict(),
+        }
+        for life in (life for life in LIVES if f"age_{life}" in frame.columns):
+            facts |= self._ages(frame, life)
+        if "given_opening_state" in frame.columns:
+            leads = [
+                _leads_to(models[0], earlier, later) if models else None
+                for _, models in self._cases
+                for later in states
+                for earlier in states
+            ]
+            place = in_state * len(states) + pl.col("given_opening_state").to_physical()
+            facts["opening_state_fits"] = pl.lit(pl.Series(leads, dtype=pl.Boolean)).gather(place)
+        return frame.with_columns(**{_PREFIX + name: value for name, value in facts.items()})

@@ -1,0 +1,127 @@
+"""The columns and checks from which each input's pandera schema is declared.
+
+A schema's `metadata` may hold:
+
+- `one_of`: groups of columns, of each of which the file needs one;
+- `aliases`, `newer`, `extras`, `is_streamed`: how its header is found; see `headers.Names`;
+- `derived`: for a column that is worked out, the columns that it may come from, in order;
+- `stand_ins`: for a column that a file may lack, the one that it then has instead.
+"""
+
+from typing import Any
+
+import pandera.polars as pa
+import polars as pl
+from jointlife.engine.core.names import column_or_blank
+from jointlife.warehouse.reading.faults import COLUMN_NAME
+from jointlife.warehouse.reading.limits import LARGEST_SUM
+from jointlife.warehouse.reading.values.labels import Labels
+
+PER_CENT = "write 3% as 0.03 or 3%, or set per = 100"
+_OR_BLANK = " or blank"
+# pandera turns each failure case into JSON, row by row. Its `check_output` still marks them all.
+_CASES = 1
+
+
+def optional(
+    kind: type[pl.DataType] | Labels,
+    description: str,
+    *checks: pa.Check,
+    nullable: bool = True,
+    required: bool = False,
+    **metadata: Any,
+) -> pa.Column:
+    """A column that a file may lack. Its `metadata` may hold:
+
+    - `words`: the numbers that words such as "monthly" stand for;
+    - `band`: true if a range such as 51-55 may be written, whose end goes in a column `upper`;
+    - `or_year`: true if a bare year may be written for the date, which goes in `<name>_year`;
+    - `totals`: true if a word such as Total marks a row that sums others;
+    - `if_blank`: the remedy for a blank;
+    - `default`, `allowed`: what a blank means, and which labels are allowed, in words.
+    """
+    return pa.Column(
+        pl.Enum(kind.values) if isinstance(kind, Labels) else kind,
+        list(checks),
+        nullable=nullable,
+        required=required,
+        description=description,
+        metadata=metadata | {"labels": kind if isinstance(kind, Labels) else None},
+    )
+
+
+def required(
+    kind: type[pl.DataType] | Labels, description: str, *checks: pa.Check, **metadata: Any
+) -> pa.Column:
+    """A column that every file has, and every row fills."""
+    return optional(kind, description, *checks, nullable=False, required=True, **metadata)
+
+
+def metadata_of(part: pa.Column | pa.DataFrameSchema, key: str, default: Any = None) -> Any:
+    return (part.metadata or {}).get(key, default)
+
+
+def within(low: float, high: float, remedy: str = "correct it", above: bool = False) -> pa.Check:
+    """From `low` to `high`; with `above`, `low` itself is refused."""
+    return pa.Check.in_range(
+        low,
+        high,
+        include_min=not above,
+        error=f"is outside {low:g} to {high:g}; {remedy}",
+        description=f"above {low:g}, up to {high:g}" if above else f"{low:g} to {high:g}",
+        n_failure_cases=_CASES,
+    )
+
+
+def whole(remedy: str = "round it") -> pa.Check:
+    return pa.Check(
+        lambda data: data.lazyframe.select(pl.col(data.key) == pl.col(data.key).floor()),
+        name="whole_number",
+        error=f"is not a whole number; {remedy}",
+        description="whole",
+        n_failure_cases=_CASES,
+    )
+
+
+SUM = within(0, LARGEST_SUM)
+
+
+def or_blank(name: str) -> pl.Expr:
+    """In a rule: this column, which counts as blank if the frame lacks it."""
+    return pl.col(name + _OR_BLANK)
+
+
+def rule(
+    name: str, holds: pl.Expr, message: str, *values: pl.Expr, ordered_by: str | None = None
+) -> pa.Check:
+    """What must hold of each row. The name is the column at fault, a dot and a few words.
+
+    A row passes where `holds` is null, so blanks need a rule of their own. A frame that lacks one
+    of the rule's columns passes too, unless the rule reads it with `or_blank`. The `values` fill
+    the message. A rule that compares a row with others names the column that they are `ordered_by`.
+    """
+    roots = set(holds.meta.root_names())
+    lenient = {root: root.removesuffix(_OR_BLANK) for root in roots if root.endswith(_OR_BLANK)}
+    needed, column, problem = roots - set(lenient), name.rpartition(".")[0], message.split("; ")[0]
+
+    def check(data: pa.PolarsData) -> pl.LazyFrame | bool:
+        present = set(data.lazyframe.collect_schema())
+        if not needed <= present:
+            return True
+        blanks = {alias: column_or_blank(present, name) for alias, name in lenient.items()}
+        return data.lazyframe.with_columns(**blanks).with_columns(holds=holds).select("holds")
+
+    sentence = COLUMN_NAME.sub(r"\1", problem).replace("{}", "…")
+    return pa.Check(
+        check,
+        name=name,
+        error=message,
+        description=f"Refuses a row whose {column} {sentence}",
+        n_failure_cases=_CASES,
+        statistics={
+            "column": column,
+            "reads": {*needed, *lenient.values(), ordered_by or column},
+            "values": values,
+            "compares_rows": ordered_by is not None,
+        },
+    )
