@@ -160,7 +160,7 @@ def test_each_life_has_its_segments_table_and_adjustments_and_its_own_multiplier
     found = one(options=options, frequency=12, premium_term=0, **row)
     assert found["reserve"] == pytest.approx(both @ 1.03**-MONTHS / 12, rel=1e-11)
     with pytest.raises(
-        InputError, match=r"age_x .*'95' is now 95, beyond the table's last age of 90"
+        InputError, match=r"age_x .*'95' is beyond the table, which covers ages 0 to 90"
     ):
         one(options=options, **row | {"age_x": 95})
     with pytest.raises(InputError, match=r"sex_y .*has no rates"):

@@ -71,7 +71,7 @@ def test_gravestones_of_living_partners_are_censored(project):
             project.root / "graves.csv", families=["frank"], observed_until="2005-06-30"
         )
     assert fits.select("method", "couples").row(0) == ("censored", 30)
-    assert "line 32, column age_x: '-10' is a death before birth" in str(caught[0].message)
+    assert "line 32, column death_year_x: '1940' gives x's age as -10" in str(caught[0].message)
 
 
 def test_init_writes_a_valid_labelled_example_and_overwrites_nothing(tmp_path):

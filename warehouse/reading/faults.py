@@ -77,10 +77,11 @@ def _in_words(fault: dict[str, Any], headings: Mapping[str, str]) -> str:
         return heading if heading == mention[1] else f'"{heading}"'
 
     cell, value = fault["cell"], fault["value"]
-    where = f"{fault['file']}, line {fault['line']}, column "
-    where += fault["heading"] or headings.get(cell, f"{cell}, which the file lacks")
-    if fault.get("policy_id"):
-        where += f" (policy {fault['policy_id']!r:.62})"
+    heading = fault["heading"] or headings.get(cell)
+    asides = [] if heading else ["not in the file"]
+    asides += [f"policy {fault['policy_id']!r:.62}"] if fault.get("policy_id") else []
+    where = f"{fault['file']}, line {fault['line']}, column {heading or cell}"
+    where += f" ({'; '.join(asides)})" if asides else ""
     subject = f"{_quoted(value)} " if value else ""
     if fault["written"]:
         meaning = re.sub(r"(.*)_([xyz])$", r"\2's \1", fault["column"]).replace("_", " ")

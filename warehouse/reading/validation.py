@@ -1,9 +1,9 @@
 """Has pandera run a schema, and turns its failures into one fault for each cause."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cache, partial
 
 import pandera.polars as pa
 import polars as pl
@@ -63,17 +63,18 @@ def _failures(schema: pa.DataFrameSchema, frame: pl.DataFrame) -> list[_Failure]
 
 
 def _origins(
-    schema: pa.DataFrameSchema, written: pl.DataFrame, column: str, has_value: pl.Series
-) -> Iterator[tuple[str, pl.Series]]:
+    schema: pa.DataFrameSchema, frame: pl.DataFrame, written: pl.DataFrame, column: str
+) -> dict[str, pl.Series]:
     """Each column of the file that this one comes from, with the rows in which it does."""
-    rest = has_value
-    for source in (column, *metadata_of(schema, "derived", {}).get(column, ())):
-        if source in written.columns:
-            yield source, rest & written[source].is_not_null()
-            rest &= written[source].is_null()
+    origins, rest = {}, pl.repeat(True, frame.height, eager=True)
+    for source in metadata_of(schema, "derived", {}).get(column, ()):
+        if source in written.columns and column in frame.columns:
+            is_derived = frame[column].is_not_null() & written[source].is_not_null()
+            is_derived &= written[column].is_null() if column in written.columns else True
+            origins[source], rest = rest & is_derived, rest & ~is_derived
     stand_in = metadata_of(schema, "stand_ins", {}).get(column)
-    use_stand_in = column not in written.columns and stand_in in written.columns
-    yield stand_in if use_stand_in else column, rest | ~has_value
+    cell = stand_in if column not in written.columns and stand_in in written.columns else column
+    return origins | {cell: rest | origins.get(cell, False)}
 
 
 def validate(
@@ -90,11 +91,15 @@ def validate(
     if not (failures := _failures(schema, frame)):
         return unread
     written = frame if written is None else written
-    every_row, faults = pl.repeat(True, frame.height, eager=True), [unread]
-    at_fault = defaultdict[str, pl.Series](lambda: ~every_row)
-    for (cell, file), rows in unread.group_by("cell", "file"):
-        at_fault[cell] |= (frame["file"] == file) & frame["line"].is_in(rows["line"].implode())
-    bad_columns = {*unread["cell"].unique(), *(f.column for f in failures if not f.reads)}
+    origins, faults = cache(partial(_origins, schema, frame, written)), [unread]
+    at_fault: dict[str, pl.Series] = {}  # by cell
+
+    def blame(cell: str, rows: pl.Series) -> None:
+        at_fault[cell] = rows | at_fault.get(cell, False)
+
+    for (cell, file), part in unread.group_by("cell", "file"):
+        blame(cell, (frame["file"] == file) & frame["line"].is_in(part["line"].implode()))
+    bad_columns = {*at_fault, *(failure.column for failure in failures if not failure.reads)}
     for failure in failures:
         # One bad age or sex puts other rows out of order too.
         if failure.compares_rows and failure.reads & bad_columns:
@@ -102,23 +107,19 @@ def validate(
         column, failing = failure.column, failure.rows
         compared = COLUMN_NAME.findall(failure.message.split("; ")[0])
         for name in {column, *compared, *failure.reads}:
-            for cell, from_it in _origins(schema, written, name, every_row):
-                failing &= ~(from_it & at_fault[cell])
-        has_value = frame[column].is_not_null() if column in frame.columns else ~every_row
-        for cell, from_it in _origins(schema, written, column, has_value):
-            if not (blamed := failing & from_it).any():
-                continue
-            part = faults_where(frame, blamed, column, failure.message, failure.values)
-            if cell != column:
-                source = written.select(cell).filter(blamed)
-                text = source.select(as_text(source, cell)).to_series()
-                is_derived = pl.col("value") != ""
-                part = part.with_columns(cell=pl.lit(cell), written=pl.when(is_derived).then(text))
-            faults.append(part)
-            at_fault[cell] |= blamed
+            for cell in origins(name).keys() & at_fault.keys():
+                failing &= ~(origins(name)[cell] & at_fault[cell])
+        for cell, from_cell in origins(column).items():
+            if (rows := failing & from_cell).any():
+                part = faults_where(frame, rows, column, failure.message, failure.values)
+                if cell != column:
+                    text = written.select(cell).filter(rows).select(as_text(written, cell))
+                    part = part.with_columns(cell=pl.lit(cell), written=text.to_series())
+                faults.append(part)
+                blame(cell, rows)
         # Of two cells that disagree, either may be the wrong one.
         for name in compared:
-            at_fault[name] |= failing
+            blame(name, failing)
     return pl.concat(faults)
 
 

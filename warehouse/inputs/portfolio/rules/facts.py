@@ -174,7 +174,9 @@ class Facts:
         states, dependant = list(self.states.categories), pl.col("age_x").is_null()
         in_state = self._case * len(states) + pl.col("state").to_physical().cast(pl.UInt32)
         case, state = frame.select(case=self._case, state=in_state)
+        lives, has_z = pl.col("lives"), column_or_blank(frame, "age_z").is_not_null()
         facts: dict[str, pl.Series | pl.Expr] = {
+            "lacks_an_age": (dependant & (lives != 1)) | (has_z & (lives != 3)),
             "is_dependant": dependant,
             "has_partner": column_or_blank(frame, "age_y").is_not_null() & ~dependant,
             **self._by_case[case].to_dict(),

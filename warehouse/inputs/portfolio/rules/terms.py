@@ -30,8 +30,8 @@ _YEARLY = (
 RULES = [
     rule(
         "product.has_a_model",
-        fact("first_state").is_not_null(),
-        "has no model for a policy with {} of <age_x>, <age_y> and <age_z>; "
+        fact("first_state").is_not_null() | fact("lacks_an_age"),
+        "has no model for a policy with {} of age_x, age_y and age_z; "
         "give an age for each life that the product covers, and no other",
         pl.col("lives"),
     ),
@@ -44,7 +44,7 @@ RULES = [
         "state.first_at_issue",
         _IN_FIRST_STATE | (_DURATION != 0) | ~_OF_LIVES | pl.col("held"),
         "is a death before the policy has begun; "
-        "give <duration> or <issue_date>, or <premium_term> = 0 to value it as it stands",
+        "give the <duration> or <issue_date>, or <premium_term> = 0 to value it as it stands",
     ),
     rule(
         "death_year.follows_a_death",
@@ -54,7 +54,7 @@ RULES = [
     rule(
         "term.given",
         END.is_not_null() | fact("can_run_for_life"),
-        "is blank, but this product or its model cannot run for life; give <term> or <end_date>",
+        "is blank, but this product or its model cannot run for life; give a <term> or <end_date>",
     ),
     rule(
         "product.runs_for_life",
