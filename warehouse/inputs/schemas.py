@@ -11,7 +11,7 @@ import polars as pl
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.warehouse.inputs.assumptions import improvement, life_table, model_rates, yield_curve
 from jointlife.warehouse.inputs.experience import census, families, lifetimes_schema
-from jointlife.warehouse.inputs.portfolio.batches import Portfolio
+from jointlife.warehouse.inputs.portfolio.schema import Choices, as_completed, as_written
 from jointlife.warehouse.reading.schema import metadata_of
 
 
@@ -21,14 +21,13 @@ def _joined(first: pa.DataFrameSchema, second: pa.DataFrameSchema) -> pa.DataFra
     return pa.DataFrameSchema(first.columns | second.columns, checks, name=first.name)
 
 
-_SETTINGS = Assumptions.model_validate({"basis": {"interest": 0, "age": "exact"}})
-_PORTFOLIO = Portfolio(_SETTINGS, date.today(), None)
+_USUAL = Choices.of(Assumptions.model_validate({"basis": {"interest": 0, "age": "exact"}}))
 SCHEMAS: dict[str, pa.DataFrameSchema] = {
     "life_table": _joined(life_table.rates_schema(per=1), life_table.AGES),
     "lifetimes": _joined(lifetimes_schema.as_written((), ()), lifetimes_schema.AS_COMPLETED),
     "census": census.SCHEMA,
     "families": families.schema_for(["x", "y", "z"]),
-    "portfolio": _joined(_PORTFOLIO.as_written, _PORTFOLIO.as_completed),
+    "portfolio": _joined(as_written(_USUAL), as_completed(_USUAL, date.today())),
     "yield_curve": yield_curve.SCHEMA,
     "improvement": improvement.SCHEMA,
     "transition_rates": model_rates.rates_schema("rate"),

@@ -12,13 +12,12 @@ from typing import Any
 
 import pandera.polars as pa
 import polars as pl
-from jointlife.engine.core.names import column_or_blank
 from jointlife.warehouse.reading.faults import COLUMN_NAME
 from jointlife.warehouse.reading.limits import LARGEST_SUM
 from jointlife.warehouse.reading.values.labels import Labels
 
 PER_CENT = "write 3% as 0.03 or 3%, or set per = 100"
-_OR_BLANK = " or blank"
+OR_BLANK = " or blank"
 # pandera turns each failure case into JSON, row by row. Its `check_output` still marks them all.
 _CASES = 1
 
@@ -73,9 +72,15 @@ def within(low: float, high: float, remedy: str = "correct it", above: bool = Fa
     )
 
 
+def _test(data: pa.PolarsData, holds: pl.Expr) -> bool | pl.LazyFrame:
+    # A plain True saves pandera two more passes over the rows.
+    passed = data.lazyframe.select(holds).collect()
+    return passed.to_series().all() or passed.lazy()
+
+
 def whole(remedy: str = "round it") -> pa.Check:
     return pa.Check(
-        lambda data: data.lazyframe.select(pl.col(data.key) == pl.col(data.key).floor()),
+        lambda data: _test(data, pl.col(data.key) == pl.col(data.key).floor()),
         name="whole_number",
         error=f"is not a whole number; {remedy}",
         description="whole",
@@ -88,7 +93,7 @@ SUM = within(0, LARGEST_SUM)
 
 def or_blank(name: str) -> pl.Expr:
     """In a rule: this column, which counts as blank if the frame lacks it."""
-    return pl.col(name + _OR_BLANK)
+    return pl.col(name + OR_BLANK)
 
 
 def rule(
@@ -96,31 +101,22 @@ def rule(
 ) -> pa.Check:
     """What must hold of each row. The name is the column at fault, a dot and a few words.
 
-    A row passes where `holds` is null, so blanks need a rule of their own. A frame that lacks one
-    of the rule's columns passes too, unless the rule reads it with `or_blank`. The `values` fill
-    the message. A rule that compares a row with others names the column that they are `ordered_by`.
+    A row passes where `holds` is null, so blanks need a rule of their own. The rule is skipped for
+    a frame that lacks one of its columns, unless it reads that one with `or_blank`. The `values`
+    fill the message. A rule that compares rows names the column that they are `ordered_by`.
     """
-    roots = set(holds.meta.root_names())
-    lenient = {root: root.removesuffix(_OR_BLANK) for root in roots if root.endswith(_OR_BLANK)}
-    needed, column, problem = roots - set(lenient), name.rpartition(".")[0], message.split("; ")[0]
-
-    def check(data: pa.PolarsData) -> pl.LazyFrame | bool:
-        present = set(data.lazyframe.collect_schema())
-        if not needed <= present:
-            return True
-        blanks = {alias: column_or_blank(present, name) for alias, name in lenient.items()}
-        return data.lazyframe.with_columns(**blanks).with_columns(holds=holds).select("holds")
-
+    roots, column = set(holds.meta.root_names()), name.rpartition(".")[0]
+    problem = message.split("; ")[0]
     sentence = COLUMN_NAME.sub(r"\1", problem).replace("{}", "…")
     return pa.Check(
-        check,
+        lambda data: _test(data, holds),
         name=name,
         error=message,
         description=f"Refuses a row whose {column} {sentence}",
         n_failure_cases=_CASES,
         statistics={
             "column": column,
-            "reads": {*needed, *lenient.values(), ordered_by or column},
+            "reads": {*roots, *filter(None, [ordered_by])},
             "values": values,
             "compares_rows": ordered_by is not None,
         },

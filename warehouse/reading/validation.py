@@ -1,12 +1,15 @@
 """Has pandera run a schema, and turns its failures into one fault for each cause."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from datetime import date
 from functools import cache, partial
+from itertools import compress
 
 import pandera.polars as pa
 import polars as pl
+from jointlife.engine.core.names import column_or_blank
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.reading.faults import (
     COLUMN_NAME,
@@ -15,7 +18,7 @@ from jointlife.warehouse.reading.faults import (
     as_text,
     faults_where,
 )
-from jointlife.warehouse.reading.schema import metadata_of
+from jointlife.warehouse.reading.schema import OR_BLANK, metadata_of
 from pandera.config import ValidationDepth, config_context, get_config_global
 from pandera.errors import SchemaError, SchemaErrors
 
@@ -51,8 +54,16 @@ def _failures(schema: pa.DataFrameSchema, frame: pl.DataFrame) -> list[_Failure]
             "inputs cannot be validated with pandera's Narwhals backend; unset "
             "PANDERA_USE_NARWHALS_BACKEND, or call pandera.set_config(use_narwhals_backend=False)"
         )
+    present, reads = set(frame.columns), [check.statistics["reads"] for check in schema.checks]
+    blanks = {
+        name: column_or_blank(present, name.removesuffix(OR_BLANK))
+        for name in set().union(*reads)
+        if name.endswith(OR_BLANK)
+    }
     # pandera quotes a failing row in Python, which has no year 0.
-    frame = frame.with_columns(pl.col(pl.Date).clip(date.min, date.max))
+    frame = frame.with_columns(**blanks).with_columns(pl.col(pl.Date).clip(date.min, date.max))
+    schema, present = copy(schema), present | set(blanks)
+    schema.checks = list(compress(schema.checks, map(present.issuperset, reads)))
     # The context outranks the environment and the user's own settings, on this thread alone.
     with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
         try:
@@ -106,7 +117,7 @@ def validate(
             continue
         column, failing = failure.column, failure.rows
         compared = COLUMN_NAME.findall(failure.message.split("; ")[0])
-        for name in {column, *compared, *failure.reads}:
+        for name in {column, *compared, *(name.removesuffix(OR_BLANK) for name in failure.reads)}:
             for cell in origins(name).keys() & at_fault.keys():
                 failing &= ~(origins(name)[cell] & at_fault[cell])
         for cell, from_cell in origins(column).items():

@@ -8,10 +8,8 @@ from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.contracts.products import BUILT_IN
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.core.names import key
-from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES
 from jointlife.engine.policies import derived
 from jointlife.engine.settings.assumptions import Assumptions
-from jointlife.engine.settings.models import MultistateModel
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.inputs.portfolio import schema
 from jointlife.warehouse.inputs.portfolio.rules.across_rows import AcrossRows
@@ -32,14 +30,10 @@ class Portfolio:
 
     def __init__(self, settings: Assumptions, today: date, basis: ValuationBasis | None) -> None:
         self.settings, self.today, self._across = settings, today, AcrossRows()
-        models = [m.states for m in settings.models.values() if isinstance(m, MultistateModel)]
-        models += [model.states for model in basis.models.values()] if basis else []
-        products = (sorted(product.states) for product in settings.all_products.values())
-        every = (COUPLE_STATES, FAMILY_STATES, *models, *products)
-        states = tuple(dict.fromkeys(state for group in every for state in group))
-        self.states = pl.Enum(states)
-        self.as_written = schema.as_written(settings, states)
-        self.as_completed = schema.as_completed(settings, today)
+        choices = schema.Choices.of(settings, basis)
+        self.states = pl.Enum(choices.states)
+        self.as_written = schema.as_written(choices)
+        self.as_completed = schema.as_completed(choices, today)
         self.facts = Facts(basis, self.states) if basis else None
 
     def _completed(self, frame: pl.DataFrame) -> pl.DataFrame:

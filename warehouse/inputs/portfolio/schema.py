@@ -1,15 +1,19 @@
 """The portfolio's schema, in two stages: the rows as written, and then with what they imply."""
 
-from copy import deepcopy
 from datetime import date
+from functools import lru_cache
+from itertools import chain
+from typing import NamedTuple
 
 import pandera.polars as pa
 import polars as pl
+from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.core.limits import LONGEST_TERM, OLDEST_AGE
 from jointlife.engine.core.names import key
-from jointlife.engine.models.base import LIVES
+from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES
 from jointlife.engine.policies.derived import TIMES
 from jointlife.engine.settings.assumptions import Assumptions
+from jointlife.engine.settings.models import MultistateModel
 from jointlife.warehouse.inputs.portfolio.rules import across_rows, dates, lives, terms
 from jointlife.warehouse.reading.schema import SUM, optional, required, whole, within
 from jointlife.warehouse.reading.values.labels import SEX, Labels
@@ -33,20 +37,49 @@ def _frequency(description: str) -> pa.Column:
     return optional(pl.Float64, description, *checks, default="the product's", words=_PERIODS)
 
 
-def _columns(
-    products: tuple[str, ...], states: tuple[str, ...], segments: tuple[str, ...], exact_ages: bool
-) -> dict[str, pa.Column]:
+class Choices(NamedTuple):
+    """What a project's settings add to the schema."""
+
+    products: tuple[str, ...] = ()
+    states: tuple[str, ...] = ()
+    segments: tuple[str, ...] = ()
+    exact_ages: bool = True
+    sums: tuple[str, ...] = ()  # these three are the columns that the products name
+    terms: tuple[str, ...] = ()
+    shares: tuple[str, ...] = ()
+    groups: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, settings: Assumptions, basis: ValuationBasis | None = None) -> "Choices":
+        products = settings.all_products
+        states = [m.states for m in settings.models.values() if isinstance(m, MultistateModel)]
+        states += [model.states for model in basis.models.values()] if basis else []
+        states += [tuple(sorted(product.states)) for product in products.values()]
+        return cls(
+            tuple(products),
+            tuple(dict.fromkeys(chain(COUPLE_STATES, FAMILY_STATES, *states))),
+            tuple(settings.mortality),
+            settings.basis.age == "exact",
+            tuple(sorted({name for p in products.values() for name in p.sum_columns})),
+            tuple(sorted({name for p in products.values() for name in p.term_columns})),
+            tuple(sorted({name for p in products.values() for name in p.share_columns})),
+            tuple(settings.results.group_columns),
+        )
+
+
+def _columns(choices: Choices) -> dict[str, pa.Column]:
+    products, states = Labels(choices.products), Labels(choices.states)
     age = optional(
         pl.Float64,
         'Ages at issue, one for each life covered; whole unless `basis.age = "exact"`. With no '
         "age or birth date for y, x is a single life",
         within(0, OLDEST_AGE),
-        *[whole('round it, or set basis.age = "exact"')] * (not exact_ages),
+        *[whole('round it, or set basis.age = "exact"')] * (not choices.exact_ages),
     )
     state = "`both`, `only_x`, `only_y`, `none`, or a state of another model"
     return {
         "policy_id": required(pl.String, "Text, leading zeros and all; each once"),
-        "product": required(Labels(products), "The product", allowed="built in, or configured"),
+        "product": required(products, "The product", allowed="built in, or configured"),
         "amount": optional(
             pl.Float64, "The sum insured or yearly annuity: at issue, or today", SUM
         ),
@@ -74,7 +107,7 @@ def _columns(
             "The contractual yearly premium, before indexation", SUM, default="the net premium"
         ),
         "duration": _number("Years since issue, with any fraction", YEARS, default="0"),
-        "state": optional(Labels(states), "The state today", allowed=state, default="the first"),
+        "state": optional(states, "The state today", allowed=state, default="the first"),
         "death_year": _number(
             "The policy year of the first death",
             within(1, LONGEST_TERM),
@@ -108,7 +141,7 @@ def _columns(
             pl.Date, "Instead of `guarantee`: payments before this date are made whatever happens"
         ),
         "opening_state": optional(
-            Labels(states),
+            states,
             "The state in which a deferred guarantee began",
             allowed="as `state`",
             default="the first",
@@ -116,7 +149,7 @@ def _columns(
         "proportion_married": optional(
             pl.Float64, "Where y is not given: the chance that x has a partner today", _SHARE
         ),
-        **_each_life("mortality", mortality(segments)),
+        **_each_life("mortality", mortality(choices.segments)),
         **_each_life(
             "multiplier", _number("A further factor on that life's q", MULTIPLIER, default="1")
         ),
@@ -150,7 +183,7 @@ def mortality(segments: tuple[str, ...]) -> pa.Column:
     return optional(Labels(segments), "Each life's segment", allowed=allowed, default="the basis")
 
 
-STANDARD = _columns((), (), (), exact_ages=True)
+STANDARD = _columns(Choices())
 # The columns that built-in products name.
 _NAMED = {
     "spouse_share": optional(
@@ -179,23 +212,19 @@ _DERIVED = {
 }
 
 
-def as_written(settings: Assumptions, states: tuple[str, ...]) -> pa.DataFrameSchema:
+@lru_cache(32)
+def as_written(choices: Choices) -> pa.DataFrameSchema:
     """The columns, with those that the products name and those that results are grouped by."""
-    products, exact_ages = settings.all_products, settings.basis.age == "exact"
-    columns = _columns(tuple(products), states, tuple(settings.mortality), exact_ages)
-    sums = {name for product in products.values() for name in product.sum_columns}
-    for names, checks in (
-        ({name for p in products.values() for name in p.term_columns}, [YEARS, whole()]),
-        ({name for p in products.values() for name in p.share_columns}, [_SHARE]),
-        (sums, [SUM]),
-    ):
-        for name in sorted(names):
+    columns = _columns(choices)
+    named = (choices.terms, [YEARS, whole()]), (choices.shares, [_SHARE]), (choices.sums, [SUM])
+    for names, checks in named:
+        for name in names:
             known = (
                 columns.get(name) or _NAMED.get(name) or optional(pl.Float64, "A product names it")
             )
-            columns[name] = deepcopy(known).update_checks([*known.checks, *checks])
+            columns[name] = known.update_checks([*known.checks, *checks])
     spellings = set(map(key, columns))
-    for name in settings.results.group_columns:
+    for name in choices.groups:
         if key(name) not in spellings:
             columns[name] = optional(pl.String, "Results are grouped by it", required=True)
     return pa.DataFrameSchema(
@@ -204,7 +233,7 @@ def as_written(settings: Assumptions, states: tuple[str, ...]) -> pa.DataFrameSc
         name="portfolio",
         metadata={
             "one_of": (
-                ("amount", "current_amount", *sorted(sums)),
+                ("amount", "current_amount", *choices.sums),
                 ("age_x", "birth_x", "age_y", "birth_y"),
             ),
             "newer": SINCE_RELEASE_1,
@@ -213,23 +242,21 @@ def as_written(settings: Assumptions, states: tuple[str, ...]) -> pa.DataFrameSc
     )
 
 
-def as_completed(settings: Assumptions, today: date) -> pa.DataFrameSchema:
+@lru_cache(32)
+def as_completed(choices: Choices, today: date) -> pa.DataFrameSchema:
     """Rules on the columns that the engine derives, and on the facts of `rules/facts.py`.
 
     A fault hides the later ones that follow from it, so causes come before their effects.
     """
-    products, exact_ages = settings.all_products.values(), settings.basis.age == "exact"
-    sums = {name for product in products for name in product.sum_columns | product.term_columns}
-    shares = {name for product in products for name in product.share_columns}
     return pa.DataFrameSchema(
         checks=[
-            *(rule for life in LIVES for rule in dates.of_life(life, today, exact_ages)),
+            *(rule for life in LIVES for rule in dates.of_life(life, today, choices.exact_ages)),
             *dates.RULES,
             *terms.RULES,
             *(rule for life in LIVES for rule in lives.of_life(life)),
             *lives.RULES,
-            *map(terms.sum_given, sorted(sums)),
-            *map(lives.share_given, sorted(shares)),
+            *map(terms.sum_given, sorted({*choices.sums, *choices.terms})),
+            *map(lives.share_given, choices.shares),
         ],
         name="portfolio",
         metadata={

@@ -19,7 +19,7 @@ _PREFIX = "fact: "  # which no column of a file can have
 
 
 def fact(name: str) -> pl.Expr:
-    """Null for a policy that no model values."""
+    """A column that `Facts.added_to` adds. Those of a product are null if no model values it."""
     return pl.col(_PREFIX + name)
 
 
@@ -27,20 +27,12 @@ def can_lapse(model: Model) -> bool:
     return not model.edges[:, 0].any()
 
 
-def _is_alive(life: str, model: Model, state: str) -> bool:
+def _alive_in(model: Model, state: str) -> str:
+    """The lives that must be within the table's ages."""
     if set(model.states) in ({*COUPLE_STATES}, {*FAMILY_STATES}):
-        return life in survivors(state, model.lives)
+        return survivors(state, model.lives)
     can_leave = state in model.states and model.edges[model.states.index(state)].any()
-    return state == model.states[0] or (model.lives == 1 and bool(can_leave))
-
-
-def _of_state(product: Product, models: Models, state: str) -> dict[str, bool]:
-    by_duration = any(isinstance(m, Multistate) and state in m.spell_states for m in models)
-    return {
-        "state_is_known": all(state in model.states for model in models),
-        "time_in_state_matters": state in product.spells or by_duration,
-        **{f"alive_{life}": _is_alive(life, models[0], state) for life in LIVES},
-    }
+    return LIVES if state == model.states[0] or (model.lives == 1 and can_leave) else ""
 
 
 def _leads_to(model: Model, earlier: str, later: str) -> bool:
@@ -115,13 +107,17 @@ class Facts:
 
     @cached_property
     def _by_state(self) -> pl.DataFrame:
-        names = ("state_is_known", "time_in_state_matters", *(f"alive_{life}" for life in LIVES))
-        rows = [
-            _of_state(product, models, state) if models else {}
-            for product, models in self._cases
-            for state in self.states.categories
-        ]
-        return pl.DataFrame(rows, dict.fromkeys(names, pl.Boolean))
+        states, rows = list(self.states.categories), []
+        for product, models in self._cases:
+            timed = set(product.spells).union(
+                *(m.spell_states for m in models if isinstance(m, Multistate))
+            )
+            for state in states:
+                alive = _alive_in(models[0], state) if models else ""
+                known = all(state in model.states for model in models)
+                rows.append([known, state in timed, *(life in alive for life in LIVES)])
+        names = ["state_is_known", "time_in_state_matters", *(f"alive_{life}" for life in LIVES)]
+        return pl.DataFrame(rows, dict.fromkeys(names, pl.Boolean), orient="row")
 
     @property
     def _case(self) -> pl.Expr:
@@ -164,7 +160,9 @@ class Facts:
         ages = table[frame.select(place.cast(pl.UInt32)).to_series()]
         if not self.basis.mortality.is_period:
             # A row held as it stands was never selected.
-            paid_up = (column_or_blank(frame, "premium_term") == 0) | pl.col("age_x").is_null()
+            paid_up = (column_or_blank(frame.columns, "premium_term") == 0) | pl.col(
+                "age_x"
+            ).is_null()
             unselected = frame.select(paid_up & (pl.col("duration") == 0)).to_series()
             first = pl.when(unselected).then("first_age").otherwise("first_issue_age")
             ages = ages.with_columns(first_age=first)
@@ -174,11 +172,11 @@ class Facts:
         states, dependant = list(self.states.categories), pl.col("age_x").is_null()
         in_state = self._case * len(states) + pl.col("state").to_physical().cast(pl.UInt32)
         case, state = frame.select(case=self._case, state=in_state)
-        lives, has_z = pl.col("lives"), column_or_blank(frame, "age_z").is_not_null()
+        lives, has_z = pl.col("lives"), column_or_blank(frame.columns, "age_z").is_not_null()
         facts: dict[str, pl.Series | pl.Expr] = {
             "lacks_an_age": (dependant & (lives != 1)) | (has_z & (lives != 3)),
             "is_dependant": dependant,
-            "has_partner": column_or_blank(frame, "age_y").is_not_null() & ~dependant,
+            "has_partner": column_or_blank(frame.columns, "age_y").is_not_null() & ~dependant,
             **self._by_case[case].to_dict(),
             **self._by_state[state].to_dict(),
         }
