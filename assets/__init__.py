@@ -1,1 +1,1 @@
-"""Dagster assets and checks, and the glue between the engine and the warehouse that they share."""
+"""Dagster's assets and checks. Each is a few lines, and its work is in `warehouse` or `engine`."""

@@ -1,223 +1,196 @@
-"""Grouping, the fits of each kind of model, and their ranking."""
+"""The basis's mortality, and the fits of each kind of dependence."""
 
 from dataclasses import asdict
 
+import dagster as dg
 import polars as pl
-from jointlife.assets.ingest import has
-from jointlife.assets.node import Check
-from jointlife.assets.step import Outcome, step
-from jointlife.engine.basis.basis import ValuationBasis
+from jointlife.assets.declaring import Result, ThisRun, out, stage, warns
+from jointlife.assets.recording import checked, recorded
+from jointlife.engine.assumptions.mortality import Mortality
 from jointlife.engine.core.errors import ModelError
-from jointlife.engine.core.limits import OPEN
 from jointlife.engine.estimation import grouping
 from jointlife.engine.estimation.bereavement_fit import doubt_about_fading
 from jointlife.engine.estimation.copula_fit import fit_copulas, too_strong
 from jointlife.engine.estimation.family_fit import fit_family
-from jointlife.engine.estimation.markov_fit import alphas_of, is_positively_dependent
+from jointlife.engine.estimation.markov_fit import alphas_of
 from jointlife.engine.estimation.ranking import rank_models
-from jointlife.engine.estimation.sample import Mapper
-from jointlife.warehouse.checks.checks import Finding
-from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.checks import fits as checks
+from jointlife.warehouse.checks.finding import Finding
 from jointlife.warehouse.presentation import verdicts
-from jointlife.warehouse.progress import Say
 from jointlife.warehouse.steps import calibration
 
+_DATED = "The data have the dates that the basis's improvement needs"
+# With fewer couples, the fits are over before a line of progress could be read.
+_MANY_COUPLES = 5000
 
-@step(
-    "grouped",
-    after=("lifetimes",),
-    writes=("grouped_lifetimes",),
-    needs=has("lifetimes"),
-    calibrates=True,
-)
-def grouped_lifetimes(lifetimes: pl.DataFrame, settings: Settings) -> Outcome:
+
+@dg.asset(deps=["life_table", "assumptions"], **stage("basis"))
+@recorded
+def mortality(run: ThisRun) -> Result:
+    """Each life's mortality after the basis's adjustments. The fits and the models stand on it."""
+    curves = run.basis.mortality
+    return dg.MaterializeResult(
+        value=curves, metadata={"fingerprint": curves.fingerprint, "segments": len(curves.segments)}
+    )
+
+
+@dg.asset(**stage("grouped", "grouped_lifetimes", calibrates=True))
+@recorded
+def grouped_lifetimes(run: ThisRun, lifetimes: pl.DataFrame) -> Result:
     """Couples counted by each life's age group."""
     if lifetimes.is_empty():
-        return Outcome()
-    groups = grouping.group(lifetimes, settings.fit.copula.age_groups)
-    return Outcome(tables={"grouped_lifetimes": groups})
+        return dg.MaterializeResult()
+    return dg.MaterializeResult(value=grouping.group(lifetimes, run.settings.fit.copula.age_groups))
 
 
-def _warning(text: str | None, otherwise: str) -> Finding:
-    return Finding(text is None, text or otherwise)
-
-
-_DATED = Check("The data have the dates that the basis's improvement needs", False)
-
-
-@step(
-    "grouped",
-    after=("census", "lifetimes", "life_table", "assumptions"),
-    writes=("exposures",),
-    checks={
-        "no_open_band": Check("No census row in the fitted ages is an open band", False),
-        "improvement_applies": _DATED,
-    },
-    needs=lambda settings: settings.fits_markov,
-    calibrates=True,
+@dg.multi_asset(
+    outs=out("exposures", stage("grouped", "exposures", calibrates=True)),
+    deps=["census", "lifetimes", "mortality"],
+    check_specs=warns(
+        "exposures",
+        no_open_band="No census row in the fitted ages is an open band",
+        improvement_applies=_DATED,
+    ),
+    can_subset=True,
 )
-def exposures(
-    census: pl.DataFrame, lifetimes: pl.DataFrame, settings: Settings, basis: ValuationBasis
-) -> Outcome:
+@recorded
+def exposures(run: ThisRun) -> Result:
     """Deaths, years lived and the basis's expected deaths by sex, single age and marital status."""
-    options, outcome = settings.fit.markov, Outcome()
-    if options.source == "couples":
-        frame = calibration.exposures_of(lifetimes, settings, basis, None)
-        undated = calibration.lacks_dates(basis, not lifetimes["birth_x"].has_nulls(), "lifetimes")
-    else:
-        year = settings.sources()["inputs.census"].middle_year
-        frame = calibration.exposures_of(census, settings, basis, year)
-        undated = calibration.lacks_dates(basis, year is not None, "census")
-        left = census.filter(pl.col("upper") == OPEN, pl.col("age") <= options.ages[1])
-        detail = f"{left.height} census rows are open bands, which have no width and are not fitted"
-        outcome.checks["no_open_band"] = Finding(left.is_empty(), detail)
-    if undated and options.reference == "life_table":
-        outcome.checks["improvement_applies"] = Finding(False, undated)
-    outcome.tables["exposures"] = frame
-    outcome.figures = {name: float(frame[name].sum()) for name in ("deaths", "exposure")}
-    return outcome
+    settings, from_census = run.settings, run.settings.fit.markov.source == "census"
+    rows = run.store.read("census" if from_census else "lifetimes")
+    year = settings.sources()["inputs.census"].middle_year if from_census else None
+    table = calibration.exposures_of(rows, settings, run.basis, year)
+    return dg.MaterializeResult(
+        value=table,
+        metadata={name: float(table[name].sum()) for name in ("deaths", "exposure")},
+        check_results=checked(run, **checks.of_exposures(rows, settings, run.basis, year)),
+    )
 
 
-@step(
-    "fits",
-    after=("grouped_lifetimes", "lifetimes", "life_table"),
-    writes=("copula_fits", "copula_cells", "lambda_curves"),
-    checks={
-        "all_families_fitted": Check("No family failed or ended on a boundary", False),
-        "dependence_within_reach": Check("The families tried can follow the dependence", False),
-    },
-    needs=has("lifetimes"),
-    calibrates=True,
-    doing="fitting copulas",
+@dg.multi_asset(
+    outs=out(
+        "copula_fits",
+        stage("fits", "copula_fits", "copula_cells", "lambda_curves", calibrates=True),
+    ),
+    deps=["grouped_lifetimes"],
+    check_specs=warns(
+        "copula_fits",
+        all_families_fitted="No family failed or ended on a boundary",
+        dependence_within_reach="The families tried can follow the dependence",
+    ),
+    can_subset=True,
 )
-def copula_fits(
-    lifetimes: pl.DataFrame, life_table: pl.DataFrame, settings: Settings, spread: Mapper, say: Say
-) -> Outcome:
+@recorded
+def copula_fits(run: ThisRun, lifetimes: pl.DataFrame, life_table: pl.DataFrame) -> Result:
     """Each family in each orientation, beside independence, and the one selected."""
-    options = settings.fit.copula
+    options = run.settings.fit.copula
 
     def progress(done: int, total: int) -> None:
-        if done and (options.bootstrap or lifetimes.height > 5000):
-            say(f"copula fits: {done} of {total - 1}")
+        if done and (options.bootstrap or lifetimes.height > _MANY_COUPLES):
+            run.say(f"copula fits: {done} of {total - 1}")
 
-    found = fit_copulas(lifetimes, options, life_table, spread=spread, progress=progress)
-    tables = ("copula_fits", "copula_cells", "lambda_curves")
-    best = found.fits.filter("selected").row(0, named=True)
-    unsound = found.fits.filter(pl.col("status") != "fitted")
-    lines = unsound.select(pl.format("{} ({}): {}", "family", "orientation", "note")).to_series()
-    summary = f"{unsound.height} of {found.fits.height - 1} fits failed or ended on a boundary"
-    return Outcome(
-        {key: best[key] for key in ("family", "orientation", "method", "theta", "tau", "aic")},
-        {
-            "all_families_fitted": Finding(unsound.is_empty(), "\n".join([summary, *lines])),
-            "dependence_within_reach": _warning(too_strong(found.fits), "They can"),
-        },
-        dict(zip(tables, vars(found).values(), strict=True)),
+    run.say("fitting copulas")
+    fitted = fit_copulas(lifetimes, options, life_table, spread=run.spread, progress=progress)
+    fits, cells, curves = vars(fitted).values()
+    best = fits.filter("selected").select("family", "orientation", "method", "theta", "tau", "aic")
+    return dg.MaterializeResult(
+        value={"copula_fits": fits, "copula_cells": cells, "lambda_curves": curves},
+        metadata=best.row(0, named=True),
+        check_results=checked(
+            run,
+            all_families_fitted=checks.all_families_fitted(fits),
+            dependence_within_reach=Finding.unless(too_strong(fits), "The families can follow it"),
+        ),
     )
 
 
-@step(
-    "fits",
-    after=("exposures",),
-    writes=("markov_fits",),
-    checks={
-        "positive_dependence": Check("The widowed of each sex die faster than the married", False)
-    },
-    needs=lambda settings: settings.fits_markov,
-    calibrates=True,
+@dg.multi_asset(
+    outs=out("markov_fits", stage("fits", "markov_fits", calibrates=True)),
+    check_specs=warns(
+        "markov_fits", positive_dependence="The widowed of each sex die faster than the married"
+    ),
+    can_subset=True,
 )
-def markov_fits(
-    exposures: pl.DataFrame, lifetimes: pl.DataFrame, settings: Settings, basis: ValuationBasis
-) -> Outcome:
+@recorded
+def markov_fits(run: ThisRun, exposures: pl.DataFrame, mortality: Mortality) -> Result:
     """The four alphas, with their standard errors."""
-    fits = calibration.markov_fits(exposures, lifetimes, settings)
-    fits = fits.with_columns(basis=pl.lit(basis.mortality.fingerprint))
-    alphas = alphas_of(fits)
-    detail = "; ".join(
-        f"{sex}: widowed {widowed:.4f} and married {married:.4f} times the reference"
-        for sex, widowed, married in zip(
-            ("Men", "women"), alphas.widowed, alphas.married, strict=True
-        )
-    )
-    return Outcome(
-        asdict(alphas),
-        {"positive_dependence": Finding(is_positively_dependent(alphas), detail)},
-        {"markov_fits": fits},
+    fits = calibration.markov_fits(exposures, run.store.read("lifetimes"), run.settings)
+    return dg.MaterializeResult(
+        value=fits.with_columns(basis=pl.lit(mortality.fingerprint)),
+        metadata=asdict(alphas_of(fits)),
+        check_results=checked(run, positive_dependence=checks.positive_dependence(fits)),
     )
 
 
-@step(
-    "fits",
-    after=("lifetimes", "life_table", "assumptions"),
-    writes=("bereavement_fits",),
-    checks={
-        "fading_is_clear": Check("The data show how fast the extra mortality fades", False),
-        "improvement_applies": _DATED,
-    },
-    needs=lambda settings: settings.fits_bereavement,
-    calibrates=True,
+@dg.multi_asset(
+    outs=out("bereavement_fits", stage("fits", "bereavement_fits", calibrates=True)),
+    check_specs=warns(
+        "bereavement_fits",
+        fading_is_clear="The data show how fast the extra mortality fades",
+        improvement_applies=_DATED,
+    ),
+    can_subset=True,
 )
-def bereavement_fits(lifetimes: pl.DataFrame, settings: Settings, basis: ValuationBasis) -> Outcome:
+@recorded
+def bereavement_fits(run: ThisRun, lifetimes: pl.DataFrame, mortality: Mortality) -> Result:
     """The bereavement model's multipliers of the basis, with their covariance."""
-    fits = calibration.bereavement_fits(lifetimes, settings, basis)
-    checks = {"fading_is_clear": _warning(doubt_about_fading(fits), "They do")}
-    if undated := calibration.lacks_dates(basis, not lifetimes["birth_x"].has_nulls(), "lifetimes"):
-        checks["improvement_applies"] = Finding(False, undated)
-    stored = fits.with_columns(basis=pl.lit(basis.mortality.fingerprint))
-    return Outcome(
-        dict(fits.select("parameter", "estimate").iter_rows()), checks, {"bereavement_fits": stored}
+    fits = calibration.bereavement_fits(lifetimes, run.settings, run.basis)
+    is_dated = not lifetimes["birth_x"].has_nulls()
+    return dg.MaterializeResult(
+        value=fits.with_columns(basis=pl.lit(mortality.fingerprint)),
+        metadata=dict(fits.select("parameter", "estimate").rows()),
+        check_results=checked(
+            run,
+            fading_is_clear=Finding.unless(doubt_about_fading(fits), "The data show the fading"),
+            improvement_applies=checks.improvement_applies(run.basis, is_dated, "lifetimes"),
+        ),
     )
 
 
-_RANKING_TABLES = ("model_ranking", "ranking_deaths", "age_gap_test")
-
-
-@step(
-    "fits",
-    after=("lifetimes",),
-    writes=_RANKING_TABLES,
-    checks={
-        "ranking_possible": Check("The lifetimes have the timing and the deaths to rank on", False)
-    },
-    needs=lambda settings: settings.fit.compare is not None,
-    calibrates=True,
-    doing="ranking the models",
+@dg.multi_asset(
+    outs=out(
+        "model_ranking",
+        stage("fits", "model_ranking", "ranking_deaths", "age_gap_test", calibrates=True),
+    ),
+    check_specs=warns(
+        "model_ranking", ranking_possible="The lifetimes have the timing and the deaths to rank on"
+    ),
+    can_subset=True,
 )
-def model_ranking(lifetimes: pl.DataFrame, settings: Settings, spread: Mapper, say: Say) -> Outcome:
+@recorded
+def model_ranking(run: ThisRun, lifetimes: pl.DataFrame) -> Result:
     """Independence, every copula, Markov and bereavement on one likelihood."""
-    fit = settings.fit
+    fit = run.settings.fit
     assert fit.compare is not None
 
     def progress(done: int, total: int) -> None:
-        if lifetimes.height > 5000:
-            say(f"ranking: {done} of {total}")
+        if lifetimes.height > _MANY_COUPLES:
+            run.say(f"ranking: {done} of {total}")
 
+    run.say("ranking the models")
     try:
-        found = rank_models(
-            lifetimes, fit.compare, fit.copula, fit.bereavement.ages[0], spread, progress
+        ranked = rank_models(
+            lifetimes, fit.compare, fit.copula, fit.bereavement.ages[0], run.spread, progress
         )
     except ModelError as error:
         # No reserve depends on the ranking, so the run goes on.
-        return Outcome(
-            checks={"ranking_possible": Finding(False, f"The models are not ranked: {error}")}
-        )
-    return Outcome(
-        {"verdict": " ".join(verdicts.of_ranking(found.ranking, found.age_gap))},
-        {"ranking_possible": Finding(True, "They have")},
-        dict(zip(_RANKING_TABLES, vars(found).values(), strict=True)),
+        impossible = Finding(False, f"The models are not ranked: {error}")
+        return dg.MaterializeResult(check_results=checked(run, ranking_possible=impossible))
+    ranking, deaths, age_gap = vars(ranked).values()
+    return dg.MaterializeResult(
+        value={"model_ranking": ranking, "ranking_deaths": deaths, "age_gap_test": age_gap},
+        metadata={"verdict": " ".join(verdicts.of_ranking(ranking, age_gap))},
+        check_results=checked(run, ranking_possible=Finding(True, "The models are ranked")),
     )
 
 
-@step(
-    "fits",
-    after=("families",),
-    writes=("family_fits", "family_fit_tree"),
-    needs=has("families"),
-    calibrates=True,
-)
-def family_fits(families: pl.DataFrame, settings: Settings) -> Outcome:
+@dg.asset(**stage("fits", "family_fits", "family_fit_tree", calibrates=True))
+@recorded
+def family_fits(run: ThisRun, families: pl.DataFrame) -> Result:
     """Hierarchical copulas beside unnested ones, and the tree selected."""
     ages = families.pivot("life", index="family_no", values="age").drop("family_no")
-    fits, tree = fit_family(ages, settings.fit.family)
-    selected = fits.filter("selected").select("family", "tree").row(0, named=True)
-    return Outcome(selected, tables={"family_fits": fits, "family_fit_tree": tree})
+    fits, tree = fit_family(ages, run.settings.fit.family)
+    return dg.MaterializeResult(
+        value={"family_fits": fits, "family_fit_tree": tree},
+        metadata=fits.filter("selected").select("family", "tree").row(0, named=True),
+    )

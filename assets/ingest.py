@@ -1,164 +1,157 @@
 """Raw files, kept under their hashes, and the validated inputs read from them."""
 
-from collections.abc import Callable
-
-import polars as pl
-from jointlife.assets.node import VALID, Check
-from jointlife.assets.step import STEPS, Outcome, Step, step
-from jointlife.engine.basis.basis import BASIS_TABLES, MODEL_TABLES, SEGMENT_TABLES
-from jointlife.warehouse.checks.checks import Finding
-from jointlife.warehouse.config.settings import Settings
-from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.inputs.policy_loader import Loader
-from jointlife.warehouse.inputs.reader import Frames, Reader, input_of
-from jointlife.warehouse.progress import Say
-from jointlife.warehouse.reading.faults import Findings
+import dagster as dg
+from jointlife.assets.declaring import Result, ThisRun, out, stage, stops, warns
+from jointlife.assets.recording import checked, recorded, row_counts
+from jointlife.engine.basis.basis import MODEL_TABLES, SEGMENT_TABLES
+from jointlife.warehouse.steps import ingesting
 from jointlife.warehouse.steps.run import Run
-from jointlife.warehouse.store.store import Store
-
-_INPUT_CHECKS = {
-    VALID: Check("Every row meets the input's pandera schema, or is set aside as configured"),
-    "nothing_assumed": Check("No row was set aside, and reading assumed nothing", blocking=False),
-}
-_CALIBRATION_INPUTS = ("lifetimes", "census", "families")
 
 
-def has(name: str) -> Callable[[Settings], bool]:
-    return lambda settings: any(input_of(setting) == name for setting in settings.sources())
-
-
-def _raw(name: str) -> None:
-    def ingest(run: Run) -> Outcome:
-        rows = []
-        for setting in (s for s in run.settings.sources() if input_of(s) == name):
-            for file in run.find(setting):
-                try:
-                    file.path.open("rb").close()
-                except OSError as error:
-                    raise InputError(f"{file.name} cannot be read: {error.strerror}") from None
-                digest = run.archive.kept_inputs.keep(file.path, run.archive.work)
-                size = (run.archive.inputs / digest).stat().st_size
-                rows.append(
-                    {"setting": setting, "file": file.name, "bytes": size, "sha256": digest}
-                )
-        run.store.append("input_files", pl.DataFrame(rows).with_columns(input=pl.lit(name)))
-        hashes = {row["file"]: row["sha256"] for row in rows}
-        return Outcome(
-            {"files": len(rows), "bytes": sum(row["bytes"] for row in rows), "sha256": hashes}
-        )
-
-    ingest.__doc__ = f"The files of the {name.replace('_', ' ')}, each kept under its hash."
-    calibrates = name in _CALIBRATION_INPUTS
-    STEPS[f"raw_{name}"] = Step(f"raw_{name}", "raw", (), (), ingest, {}, has(name), calibrates)
-
-
-for _name in ("life_table", "assumptions", *_CALIBRATION_INPUTS, "portfolio"):
-    _raw(_name)
-
-
-def _outcome(findings: Findings, rows: int, set_aside: str = "") -> Outcome:
-    concerns = [
-        *([f"{set_aside}\n{findings.summary()}"] if findings.count else []),
-        *findings.warnings,
-    ]
-    read = "\n".join([f"{rows:,} rows are valid", *findings.notes])
-    assumed = Finding(not concerns, "\n".join(concerns) or "Nothing was set aside or assumed")
-    return Outcome({}, {VALID: Finding(True, read), "nothing_assumed": assumed})
-
-
-def _validate(name: str, read: Callable[[Findings], Frames]) -> Outcome:
-    findings = Findings()
-    frames = read(findings)
-    rejects = frames.pop("rejects", pl.DataFrame(schema={"count": pl.Int64, "kind": pl.String}))
-    impossible = rejects.filter(kind="impossible")["count"].sum()
-    set_aside = f"{impossible:,} impossible couples are set aside in `rejects`" * bool(impossible)
-    outcome = _outcome(findings, sum(frame.height for frame in frames.values()), set_aside)
-    shared = {
-        "rejects": rejects,
-        "input_readings": pl.DataFrame(findings.readings, infer_schema_length=None),
-    }
-    outcome.tables = frames | {
-        t: rows.with_columns(input=pl.lit(name)) for t, rows in shared.items() if rows.height
-    }
-    return outcome
-
-
-def _validated(name: str, *tables: str) -> Callable[..., object]:
-    calibrates = name in _CALIBRATION_INPUTS
-    return step(
-        "validated",
-        after=(f"raw_{name}",),
-        writes=tables,
-        checks=_INPUT_CHECKS,
-        needs=has(name),
-        calibrates=calibrates,
+def _kept(run: Run, name: str) -> Result:
+    files = ingesting.keep_files(run, name)
+    hashes = dict(files.select("file", "sha256").rows())
+    return dg.MaterializeResult(
+        metadata={"files": files.height, "bytes": int(files["bytes"].sum()), "sha256": hashes}
     )
 
 
-@_validated("life_table", "life_table", "select_rates", "generation_rates")
-def life_table(reader: Reader) -> Outcome:
+def _input_checks(asset: str) -> list[dg.AssetCheckSpec]:
+    valid = "Every row meets the input's pandera schema, or is set aside as configured"
+    assumed = "No row was set aside, and reading assumed nothing"
+    return stops(asset, valid=valid) + warns(asset, nothing_assumed=assumed)
+
+
+@dg.asset(**stage("raw"))
+@recorded
+def raw_life_table(run: ThisRun) -> Result:
+    """The life table's files, each kept under its hash."""
+    return _kept(run, "life_table")
+
+
+@dg.asset(**stage("raw"))
+@recorded
+def raw_assumptions(run: ThisRun) -> Result:
+    """Any files of the basis and of the models, each kept under its hash."""
+    return _kept(run, "assumptions")
+
+
+@dg.asset(**stage("raw", calibrates=True))
+@recorded
+def raw_lifetimes(run: ThisRun) -> Result:
+    """The files of couples' lifetimes, each kept under its hash."""
+    return _kept(run, "lifetimes")
+
+
+@dg.asset(**stage("raw", calibrates=True))
+@recorded
+def raw_census(run: ThisRun) -> Result:
+    """The census's files, each kept under its hash."""
+    return _kept(run, "census")
+
+
+@dg.asset(**stage("raw", calibrates=True))
+@recorded
+def raw_families(run: ThisRun) -> Result:
+    """The families' files, each kept under its hash."""
+    return _kept(run, "families")
+
+
+@dg.asset(**stage("raw"))
+@recorded
+def raw_portfolio(run: ThisRun) -> Result:
+    """The portfolio's files, each kept under its hash."""
+    return _kept(run, "portfolio")
+
+
+@dg.multi_asset(
+    outs=out("life_table", stage("validated", "life_table", "select_rates", "generation_rates")),
+    deps=[raw_life_table],
+    check_specs=_input_checks("life_table"),
+    can_subset=True,
+)
+@recorded
+def life_table(run: ThisRun) -> Result:
     """Death rates by sex and age."""
-    return _validate("life_table", reader.life_table)
+    tables, checks = ingesting.validate(run, "life_table", run.reader.life_table)
+    return dg.MaterializeResult(value=tables, check_results=checked(run, **checks))
 
 
-@_validated(
-    "assumptions", "yield_curve", "improvement_rates", *SEGMENT_TABLES.values(), *MODEL_TABLES
+@dg.multi_asset(
+    outs=out(
+        "assumptions",
+        stage(
+            "validated", "yield_curve", "improvement_rates", *SEGMENT_TABLES.values(), *MODEL_TABLES
+        ),
+    ),
+    deps=[raw_assumptions],
+    check_specs=_input_checks("assumptions"),
+    can_subset=True,
 )
-def assumptions(reader: Reader) -> Outcome:
+@recorded
+def assumptions(run: ThisRun) -> Result:
     """Yield curve, improvement rates, segments' tables, decrement tables and transition rates."""
-    return _validate("assumptions", reader.assumptions)
+    tables, checks = ingesting.validate(run, "assumptions", run.reader.assumptions)
+    return dg.MaterializeResult(value=tables, check_results=checked(run, **checks))
 
 
-@_validated("lifetimes", "lifetimes")
-def lifetimes(reader: Reader) -> Outcome:
-    """Couples' lifetimes; impossible ones go to `rejects`."""
-    outcome = _validate("lifetimes", reader.lifetimes)
-    rows = outcome.tables["lifetimes"]
-    outcome.figures["couples"] = int(rows.drop_nulls("age_y")["count"].sum())
-    outcome.groups["lifetimes"] = [name for name in rows.columns if name.startswith("_")]
-    return outcome
-
-
-@_validated("census", "census")
-def census(reader: Reader) -> Outcome:
-    """Deaths and exposure by sex, age and marital status."""
-    return _validate("census", reader.census)
-
-
-@_validated("families", "families")
-def families(reader: Reader) -> Outcome:
-    """The ages at death of three or more relatives."""
-    return _validate("families", reader.families)
-
-
-@step(
-    "validated",
-    after=("raw_portfolio", "life_table", "assumptions"),
-    writes=("policy_rows", "policy_counts"),
-    checks=_INPUT_CHECKS,
-    doing="validating the products and the portfolio",
+@dg.multi_asset(
+    outs=out("lifetimes", stage("validated", "lifetimes", calibrates=True)),
+    deps=[raw_lifetimes],
+    check_specs=_input_checks("lifetimes"),
+    can_subset=True,
 )
-def portfolio(reader: Reader, store: Store, settings: Settings, say: Say) -> Outcome:
-    """The policies, checked against the products and the models' tables."""
-    findings, loader = Findings(), Loader(store, settings, say)
-    basis = reader.basis({table: store.read(table) for table in (*BASIS_TABLES, *MODEL_TABLES)})
-    if settings.inputs.portfolio:
-        reader.portfolio(basis, findings, loader.start, loader.keep)
-    loader.finish()
-    for warning in findings.warnings:
-        if "GB" in warning:
-            say(warning)
-    if not (counts := loader.counts):
-        return Outcome({"skipped": "nothing is configured"})
-    store.append(
-        "policy_counts", pl.DataFrame({"status": list(counts), "policies": counts.values()})
+@recorded
+def lifetimes(run: ThisRun) -> Result:
+    """Couples' lifetimes; impossible ones go to `rejects`."""
+    tables, checks = ingesting.validate(run, "lifetimes", run.reader.lifetimes)
+    rows = tables["lifetimes"]
+    run.store.clear(["lifetimes"], groups=[name for name in rows.columns if name.startswith("_")])
+    return dg.MaterializeResult(
+        value=rows,
+        metadata={"couples": int(rows.drop_nulls("age_y")["count"].sum())},
+        check_results=checked(run, **checks),
     )
-    if outside := counts["expired"] + counts["not_issued"]:
-        findings.warnings.append(
-            f"{outside:,} policies are not valued: {counts['expired']:,} have expired and "
-            f"{counts['not_issued']:,} are not yet issued; `rejects` lists them"
-        )
-    set_aside = f"{counts['quarantined']:,} policies are quarantined in `rejects` and not valued"
-    outcome = _outcome(findings, store.count("policy_rows"), set_aside)
-    outcome.figures |= counts
-    return outcome
+
+
+@dg.multi_asset(
+    outs=out("census", stage("validated", "census", calibrates=True)),
+    deps=[raw_census],
+    check_specs=_input_checks("census"),
+    can_subset=True,
+)
+@recorded
+def census(run: ThisRun) -> Result:
+    """Deaths and exposure by sex, age and marital status."""
+    tables, checks = ingesting.validate(run, "census", run.reader.census)
+    return dg.MaterializeResult(value=tables, check_results=checked(run, **checks))
+
+
+@dg.multi_asset(
+    outs=out("families", stage("validated", "families", calibrates=True)),
+    deps=[raw_families],
+    check_specs=_input_checks("families"),
+    can_subset=True,
+)
+@recorded
+def families(run: ThisRun) -> Result:
+    """The ages at death of three or more relatives."""
+    tables, checks = ingesting.validate(run, "families", run.reader.families)
+    return dg.MaterializeResult(value=tables, check_results=checked(run, **checks))
+
+
+@dg.multi_asset(
+    outs=out("portfolio", stage("validated", "policy_rows", "policy_counts")),
+    deps=[raw_portfolio, life_table, assumptions],
+    check_specs=_input_checks("portfolio"),
+    op_tags={"dagster/priority": 1},  # so that its faults show before the fits begin
+    can_subset=True,
+)
+@recorded
+def portfolio(run: ThisRun) -> Result:
+    """The policies, checked against the products and the models' tables."""
+    run.say("validating the products and the portfolio")
+    counts, checks = ingesting.load_portfolio(run)
+    return dg.MaterializeResult(
+        metadata=row_counts(run, ["policy_rows"]) | counts, check_results=checked(run, **checks)
+    )

@@ -2,127 +2,136 @@
 
 from functools import partial
 
+import dagster as dg
 import polars as pl
-from jointlife.assets.ingest import has
-from jointlife.assets.node import Check
-from jointlife.assets.step import Outcome, step
+from jointlife.assets.declaring import Result, ThisRun, holds, out, stage, warns
+from jointlife.assets.recording import checked, recorded, row_counts
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.estimation.experience import summary_of
-from jointlife.engine.estimation.sample import Mapper
 from jointlife.engine.pricing import rate_tables
 from jointlife.engine.results import exhibits
-from jointlife.warehouse.checks import checks
-from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.checks import models as checks
 from jointlife.warehouse.inputs.portfolio.product_checks import check_products
 from jointlife.warehouse.steps import calibration
 from jointlife.warehouse.steps.valuing import group_names
-from jointlife.warehouse.store.store import Store
+
+_FITS = ("copula_fits", "markov_fits", "bereavement_fits", "family_fits")
 
 
-@step(
-    "models",
-    after=(
-        "copula_fits",
-        "markov_fits",
-        "bereavement_fits",
-        "family_fits",
-        "life_table",
-        "assumptions",
-    ),
-    writes=("models", "hierarchical_trees"),
-    checks={
-        "selection_is_sound": Check("Independence is not selected for want of a fitted family"),
-        "fitted_to_this_basis": Check(
-            "Fitted multipliers are applied to the basis they were fitted to", False
-        ),
-    },
+@dg.multi_asset(
+    outs=out("models", stage("models", "models", "hierarchical_trees")),
+    deps=["life_table", "assumptions", "mortality", *_FITS],
+    check_specs=[
+        *holds("models", selection_is_sound="Independence is not selected for want of a fit"),
+        *warns("models", fitted_to_this_basis="Multipliers are used on the basis of their fit"),
+    ],
+    can_subset=True,
 )
-def models(basis: ValuationBasis, settings: Settings) -> Outcome:
+@recorded
+def models(run: ThisRun) -> Result:
     """Each configured model, with its fixed or fitted parameters."""
+    basis = run.basis
     check_products(basis)
-    outcome = Outcome({"models": ", ".join(basis.settings.all_models)})
-    outcome.tables = {"models": exhibits.models(basis), "hierarchical_trees": exhibits.trees(basis)}
-    if basis.tables["copula_fits"].height:
-        outcome.checks["selection_is_sound"] = checks.selection_is_sound(basis)
-    if basis.tables["markov_fits"].height or basis.tables["bereavement_fits"].height:
-        outcome.checks["fitted_to_this_basis"] = checks.fitted_to_this_basis(basis, settings)
-    return outcome
-
-
-@step(
-    "models",
-    after=("models",),
-    writes=("joint_life_table", "basis_rates", "decrement_tables", "transition_probabilities"),
-    checks={
-        "probabilities_valid": Check("No probability is negative, and they add up to 1"),
-        "margins_match": Check("Each copula's 2-D table has the life table as its margins"),
-        "table_closure": Check("Closing the life table cuts off under 5% of lives", False),
-        "table_start": Check("The life table covers both sexes from birth", False),
-    },
-)
-def life_tables(basis: ValuationBasis) -> Outcome:
-    """The 2-D life table of each couple model, and the tables of the other models."""
-    rates, joint = exhibits.basis_rates(basis), exhibits.joint_life_tables(basis)
-    return Outcome(
-        checks={
-            "probabilities_valid": checks.probabilities_valid(basis, joint),
-            "margins_match": checks.margins_match(basis, joint, rates),
-            "table_closure": checks.table_closure(basis),
-            "table_start": checks.table_start(basis),
-        },
-        tables={
-            "basis_rates": rates,
-            "joint_life_table": joint,
-            "decrement_tables": exhibits.decrement_tables(basis),
-            "transition_probabilities": exhibits.transition_probabilities(basis),
-        },
+    return dg.MaterializeResult(
+        value={"models": exhibits.models(basis), "hierarchical_trees": exhibits.trees(basis)},
+        metadata={"models": ", ".join(run.settings.all_models)},
+        check_results=checked(
+            run,
+            selection_is_sound=checks.selection_is_sound(basis),
+            fitted_to_this_basis=checks.fitted_to_this_basis(basis, run.settings),
+        ),
     )
 
 
-@step(
-    "models",
-    after=("models", "lifetimes"),
-    writes=("experience", "experience_summary"),
-    needs=has("lifetimes"),
+@dg.multi_asset(
+    outs=out(
+        "life_tables",
+        stage(
+            "models",
+            "joint_life_table",
+            "basis_rates",
+            "decrement_tables",
+            "transition_probabilities",
+        ),
+    ),
+    check_specs=[
+        *holds(
+            "life_tables",
+            probabilities_valid="No probability is negative, and they add up to 1",
+            margins_match="Each copula's 2-D table has the life table as its margins",
+        ),
+        *warns(
+            "life_tables",
+            table_closure="Closing the life table cuts off under 5% of lives",
+            table_start="The life table covers both sexes from birth",
+        ),
+    ],
+    can_subset=True,
 )
-def experience(lifetimes: pl.DataFrame, settings: Settings, basis: ValuationBasis) -> Outcome:
+@recorded
+def life_tables(run: ThisRun, models: ValuationBasis) -> Result:
+    """The 2-D life table of each couple model, and the tables of the other models."""
+    rates, joint = exhibits.basis_rates(models), exhibits.joint_life_tables(models)
+    return dg.MaterializeResult(
+        value={
+            "joint_life_table": joint,
+            "basis_rates": rates,
+            "decrement_tables": exhibits.decrement_tables(models),
+            "transition_probabilities": exhibits.transition_probabilities(models),
+        },
+        check_results=checked(
+            run,
+            probabilities_valid=checks.probabilities_valid(models, joint),
+            margins_match=checks.margins_match(models, joint, rates),
+            table_closure=checks.table_closure(models),
+            table_start=checks.table_start(models),
+        ),
+    )
+
+
+@dg.asset(**stage("models", "experience", "experience_summary"))
+@recorded
+def experience(run: ThisRun, lifetimes: pl.DataFrame, models: ValuationBasis) -> Result:
     """Actual against expected deaths, under the basis and under each couple model."""
     try:
-        cells, groups = calibration.experience_of(lifetimes, settings, basis)
+        cells, groups = calibration.experience_of(lifetimes, run.settings, models)
     except ModelError as error:
         # Nobody asks for it by name, so lifetimes that cannot give it are no cause for a warning.
-        return Outcome({"skipped": str(error)})
+        return dg.MaterializeResult(metadata={"skipped": str(error)})
     names, summary = group_names(groups, "experience"), summary_of(cells, groups)
-    whole = summary.filter(dimension="all", sex="both").select("model", "ratio").drop_nulls()
-    return Outcome(
-        {f"actual over expected, {model}": ratio for model, ratio in whole.iter_rows()},
-        tables={"experience": cells.rename(names), "experience_summary": summary},
-        groups={"experience": list(names.values())},
+    run.store.clear(["experience"], groups=list(names.values()))
+    ratios = summary.filter(dimension="all", sex="both").select("model", "ratio").drop_nulls()
+    return dg.MaterializeResult(
+        value={"experience": cells.rename(names), "experience_summary": summary},
+        metadata={f"actual over expected, {model}": ratio for model, ratio in ratios.rows()},
     )
 
 
-@step("pricing", after=("life_tables",), writes=("premium_rates",), doing="building rate tables")
-def premium_rates(basis: ValuationBasis, spread: Mapper, store: Store) -> Outcome:
+@dg.asset(deps=[life_tables], **stage("pricing", "premium_rates"))
+@recorded
+def premium_rates(run: ThisRun, models: ValuationBasis) -> Result:
     """Net premiums for a sum of 1, over all adult ages."""
-    for part in spread(partial(rate_tables.rate_table, basis), rate_tables.parts(basis)):
-        store.append("premium_rates", part.rechunk())
-    return Outcome()
+    run.say("building rate tables")
+    for part in run.spread(partial(rate_tables.rate_table, models), rate_tables.parts(models)):
+        run.store.append("premium_rates", part.rechunk())
+    return dg.MaterializeResult(metadata=row_counts(run, ["premium_rates"]))
 
 
-@step(
-    "pricing",
-    after=("life_tables",),
-    writes=("comparison",),
-    checks={
-        "within_frechet_bounds": Check("Values lie within the Fréchet bounds where those apply")
-    },
+@dg.multi_asset(
+    outs=out("comparison", stage("pricing", "comparison")),
+    deps=[life_tables],
+    check_specs=holds(
+        "comparison", within_frechet_bounds="Values lie within the Fréchet bounds where those apply"
+    ),
+    can_subset=True,
 )
-def comparison(basis: ValuationBasis) -> Outcome:
+@recorded
+def comparison(run: ThisRun, models: ValuationBasis) -> Result:
     """Each product by age under every couple model, against independence and the bounds."""
-    options = basis.settings.comparison
-    table = rate_tables.compare(basis, [(age, age - options.age_gap) for age in options.ages])
-    if table.is_empty():
-        return Outcome()
-    bounded = {"within_frechet_bounds": checks.within_bounds(basis, table)}
-    return Outcome(checks=bounded, tables={"comparison": table})
+    options = run.settings.comparison
+    table = rate_tables.compare(models, [(age, age - options.age_gap) for age in options.ages])
+    return dg.MaterializeResult(
+        value=table,
+        check_results=checked(run, within_frechet_bounds=checks.within_bounds(models, table)),
+    )

@@ -1,81 +1,37 @@
-"""The gate, the report and the published warehouse."""
+"""The gate, the report, the seal and the published warehouse."""
 
+import base64
 import re
 import shlex
+from typing import Any
 
-from jointlife.assets.node import Check, Figures, Markdown
-from jointlife.assets.step import Held, Outcome, step
+import dagster as dg
+from jointlife.assets.declaring import Result, Results, ThisRun, holds, out, stage, stops
+from jointlife.assets.recording import check_result, checked, explaining_failure, recorded
 from jointlife.warehouse.archive.archive import Archive
-from jointlife.warehouse.archive.history import RunRecord, summarise, write_history
-from jointlife.warehouse.checks.checks import Finding
-from jointlife.warehouse.checks.gate import parameter_drift, reasons_to_hold, reserve_change
+from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.archive.report_links import report_url
+from jointlife.warehouse.checks.gate import compare_with_published
 from jointlife.warehouse.presentation.highlights import Highlights
+from jointlife.warehouse.steps import finishing
+from jointlife.warehouse.steps.lineage import Lineage
 from jointlife.warehouse.steps.run import Run
 
 
-@step(
-    "publishing",
-    after=(
-        "premium_rates",
-        "comparison",
-        "risk",
-        "scenarios",
-        "analysis_of_change",
-        "model_ranking",
-        "experience",
-    ),
-    checks={
-        "parameter_drift": Check("Fitted parameters have not moved past the gate's limits"),
-        "reserve_change": Check("The total reserve has not moved past the gate's limit"),
-        "gate_can_compare": Check(
-            "Where the gate has limits, the published run is there to compare"
-        ),
-    },
-)
-def gate(run: Run) -> Outcome:
-    """This run's parameters and totals against the published run's."""
-    record, previous, settings = run.record, run.previous, run.settings
-    vars(record).update(summarise(run.store))
-    if settings.gate.has_limits and isinstance(run.before, str):
-        detail = f"The gate cannot compare, as {run.before}"
-        return Outcome({"compared with": "nothing"}, {"gate_can_compare": Finding(False, detail)})
-    if previous is None:
-        return Outcome({"compared with": "nothing: no earlier run is published"})
-    checks = {
-        "parameter_drift": parameter_drift(record, previous, settings),
-        "reserve_change": reserve_change(record, previous, settings),
-    }
-    return Outcome({"compared with": previous.run_id}, checks)
-
-
-def _as_markdown(text: str) -> str:
-    return re.sub(r"([][\\`*_<>!#|])", r"\\\1", text)
-
-
-def _render(run: Run) -> dict[str, bytes]:
-    record, store = run.record, run.store
-    record.reason, record.inputs = reasons_to_hold(store), store.read("input_files").to_dicts()
-    shown = record.model_copy(update={"status": "held" if record.reason else "published"})
-    write_history(store, [*run.archive.records()[:-1], shown], None)
-    html, pictures = run.render(store, shown)
-    (run.archive.work / "report.html").write_text(html, "utf-8")
-    return pictures
-
-
-@step("publishing", after=("gate",), doing="writing the report")
-def report(run: Run) -> Outcome:
-    """One HTML file that an auditor can read offline; its key plots are shown here."""
-    return Outcome({"file": f"runs/{run.record.run_id}.html", **_render(run)})
-
-
-def key_figures(archive: Archive, record: RunRecord, highlights: Highlights) -> Figures:
-    """Dagster plots each number across the runs."""
-    fitted = {own["parameter"]: own["estimate"] for own in record.parameters}
+def _links(archive: Archive, record: RunRecord) -> dict[str, Any]:
     return {
-        "summary": Markdown(
-            "\n\n".join(map(_as_markdown, [*highlights.headline, *highlights.basis]))
-        ),
-        "report": archive.report_of(record),
+        "report": dg.MetadataValue.url(report_url(archive, record)),
+        "report file": dg.MetadataValue.path(archive.report_of(record)),
+    }
+
+
+def key_figures(archive: Archive, record: RunRecord, highlights: Highlights) -> dict[str, Any]:
+    """Dagster plots each number across the runs."""
+    text = "\n\n".join([*highlights.headline, *highlights.basis])
+    fitted = {entry["parameter"]: entry["estimate"] for entry in record.parameters}
+    return {
+        "summary": dg.MetadataValue.md(re.sub(r"([][\\`*_<>!#|])", r"\\\1", text)),
+        **_links(archive, record),
         **{f"liability, {name}": round(total, 2) for name, total in highlights.reserves.items()},
         **{name: value for name, value in fitted.items() if value is not None},
         "valuation date": str(record.valuation_date),
@@ -84,20 +40,86 @@ def key_figures(archive: Archive, record: RunRecord, highlights: Highlights) -> 
     }
 
 
-@step("publishing", after=("report",))
-def published(run: Run) -> Outcome:
-    """`warehouse.duckdb`, swapped to this run unless a blocking check holds it."""
-    record, archive, page = run.record, run.archive, run.archive.work / "report.html"
-    vars(record).update(summarise(run.store))
-    if not page.exists():
-        _render(run)
-    run.highlights = highlights = Highlights.of(run.store, run.settings)
-    run.resources.close()
-    run.publisher.finish(record, run.store, run.draft, page, run.settings.history.keep_runs)
-    if record.reason:
-        raise Held(
-            f"This run is held, and the published results are unchanged.\n{record.reason}\n"
-            f"To release it: jointlife publish {record.run_id[:8]} "
-            f"--project {shlex.quote(str(archive.root))}"
+def _held(run: Run) -> dg.Failure:
+    record, root = run.record, shlex.quote(str(run.archive.root))
+    return dg.Failure(
+        f"This run is held, and the published results are unchanged.\n{record.reason}\n"
+        f"To release it, launch the job `release`, or run: jointlife publish {record.run_id[:8]} "
+        f"--project {root}",
+        _links(run.archive, record),
+        allow_retries=False,
+    )
+
+
+@dg.multi_asset(
+    outs=out("gate", stage("publishing")),
+    deps=[
+        *("risk", "scenarios", "analysis_of_change"),
+        *("premium_rates", "comparison", "model_ranking", "experience"),
+    ],
+    check_specs=holds(
+        "gate",
+        parameter_drift="Fitted parameters have not moved past the gate's limits",
+        reserve_change="The total reserve has not moved past the gate's limit",
+        gate_can_compare="Where the gate has limits, the published run is there to compare",
+    ),
+    can_subset=True,
+)
+@recorded
+def gate(run: ThisRun) -> Result:
+    """This run's parameters and totals against the published run's."""
+    finishing.complete_record(run)
+    # Only limits make it worth reading the published run's file, to check its seal.
+    unusable = run.before if run.settings.gate.has_limits and isinstance(run.before, str) else None
+    findings = compare_with_published(run.record, run.previous, unusable, run.settings)
+    return dg.MaterializeResult(
+        metadata={"compared with": run.previous.run_id if run.previous else "nothing"},
+        check_results=checked(run, **findings),
+    )
+
+
+@dg.asset(deps=[gate], **stage("publishing"))
+@recorded
+def report(run: ThisRun) -> Result:
+    """One HTML file that an auditor can read offline; its key plots are shown here."""
+    run.say("writing the report")
+    plots = {
+        title: dg.MetadataValue.md(
+            f"![plot](data:image/svg+xml;base64,{base64.b64encode(svg).decode()})"
         )
-    return Outcome(key_figures(archive, record, highlights))
+        for title, svg in finishing.write_report(run).items()
+    }
+    return dg.MaterializeResult(metadata=_links(run.archive, run.record) | plots)
+
+
+@dg.asset(
+    deps=[report],
+    check_specs=stops("sealed", may_be_published="No check holds the run"),
+    **stage("publishing"),
+)
+def sealed(run: ThisRun) -> Results:
+    """The run's results under one hash, after which nothing changes them."""
+    with explaining_failure(run, "sealed"):
+        Lineage(run).require_ancestors("sealed")
+        finishing.seal_run(run)
+    reason, (spec,) = run.record.reason, dg.AssetExecutionContext.get().assets_def.check_specs
+    yield dg.MaterializeResult(metadata={"seal": run.record.seal})
+    yield check_result(spec, not reason, reason or "No check holds the run")
+    if reason:
+        raise _held(run)
+
+
+@dg.asset(deps=[report, sealed], **stage("publishing"))
+def published(run: ThisRun) -> Result:
+    """`warehouse.duckdb`, swapped to this run."""
+    with explaining_failure(run, "published"):
+        # A choice of assets may leave `sealed` out, and must not get past its check by that.
+        if run.highlights is None:
+            Lineage(run).require_ancestors("published")
+            finishing.seal_run(run)
+        if not run.record.reason:
+            finishing.archive_run(run)
+    if run.record.reason:
+        raise _held(run)
+    assert run.highlights is not None
+    return dg.MaterializeResult(metadata=key_figures(run.archive, run.record, run.highlights))

@@ -6,6 +6,7 @@ import importlib
 import os
 import re
 import sys
+import time
 import traceback
 from collections.abc import Sequence
 from contextlib import suppress
@@ -78,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Premiums and reserves for couples whose lifetimes are not independent.",
         epilog=_EPILOG,
     )
+    parser.set_defaults(started=time.perf_counter())
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
@@ -129,6 +131,7 @@ def _parser() -> argparse.ArgumentParser:
     reads_results(sql)
     ui = command("ui", "serving", "start Dagster's UI and daemon on 127.0.0.1")
     ui.add_argument("--port", type=_port, default=3000, metavar="N")
+    ui.add_argument("--reports-port", type=_port, metavar="N", help="kept for later runs' links")
     ui.add_argument("--no-browser", action="store_true", help="only print the address")
     command("daemon", "serving", "run the schedule and the sensor without the UI")
     reads_results(command("runs", "results", "list the runs"), run=False)

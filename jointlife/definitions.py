@@ -2,6 +2,12 @@
 
 import os
 
+import dagster as dg
+
 from jointlife.deployment import dagster_definitions
 
-defs = dagster_definitions(os.environ.get("JOINTLIFE_PROJECT", "."))
+# The executor is for Materialize, which would otherwise start a process for each step.
+defs = dg.Definitions.merge(
+    dagster_definitions(os.environ.get("JOINTLIFE_PROJECT", ".")),
+    dg.Definitions(executor=dg.in_process_executor),
+)

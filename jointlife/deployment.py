@@ -6,7 +6,7 @@ from pathlib import Path
 import dagster as dg
 
 from jointlife.pipelines.definitions import build_defs
-from jointlife.pipelines.session import Session
+from jointlife.pipelines.opening import Caller
 from jointlife.report import render
 
 
@@ -15,4 +15,4 @@ def dagster_definitions(project: str | PathLike[str], prefix: str = "") -> dg.De
 
     A `prefix` goes before each of their names, to keep them apart from the deployment's others.
     """
-    return build_defs(Session(Path(project).resolve(), render), prefix)
+    return build_defs(Path(project).resolve(), Caller(render), prefix)

@@ -1,52 +1,70 @@
-"""The definitions for the UI, the daemon and a team's deployment, where Dagster starts each run."""
+"""A project's definitions: for the UI, the daemon, the command line and a team's deployment."""
 
-from collections.abc import Iterator
+import hashlib
+import multiprocessing
+import os
 from contextlib import suppress
+from pathlib import Path
 
 import dagster as dg
-from jointlife.assets.graph import Graph
-from jointlife.assets.node import CHOSEN_STEPS, RECALIBRATION, REVALUATION
-from jointlife.assets.reporting import Computed, nodes_of
 from jointlife.pipelines import automation, config
-from jointlife.pipelines.jobs import fail_killed_runs, jobs_of
-from jointlife.pipelines.session import Session, killed_runs, open_run
+from jointlife.pipelines.jobs import release_job, valuation_jobs
+from jointlife.pipelines.naming import Names
+from jointlife.pipelines.opening import Caller
+from jointlife.pipelines.project_assets import assets_without
+from jointlife.pipelines.resources import resources
 from jointlife.warehouse.config.settings import Automation
 from jointlife.warehouse.errors import InputError
 
-
-def _job_of(run: dg.DagsterRun, graph: Graph) -> str:
-    """What a run amounts to; a job re-run from a failure is only some of its steps."""
-    if run.step_keys_to_execute is not None and run.parent_run_id:
-        return CHOSEN_STEPS
-    if not (run.asset_selection or run.asset_check_selection):
-        return REVALUATION if run.job_name == graph.named(REVALUATION) else RECALIBRATION
-    selected = run.asset_selection or ()
-    chosen = [node for node in graph.nodes if graph.key(node.name) in selected]
-    if len(chosen) == len(graph.nodes):
-        return RECALIBRATION
-    revalued = [node for node in graph.nodes if not node.calibrates]
-    return REVALUATION if chosen == revalued else CHOSEN_STEPS
+# The command line prints its own progress, and Dagster's events go to its log alone.
+SILENT = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
-def build_defs(session: Session, prefix: str = "") -> dg.Definitions:
-    settings = None
+def _as_the_ui_shows(root: Path, unused: set[str]) -> set[str]:
+    """A run's process loads the definitions again, and must find the assets that were launched.
+
+    The configuration may have changed meanwhile, so it inherits the graph of the server that
+    started it.
+    """
+    variable = f"JOINTLIFE_GRAPH_{hashlib.sha256(os.fsencode(root)).hexdigest()[:16].upper()}"
+    if multiprocessing.parent_process() and variable in os.environ:
+        return set(os.environ[variable].split())
+    os.environ[variable] = " ".join(unused)
+    return unused
+
+
+def _valuation(root: Path, caller: Caller, names: Names, unused: set[str]) -> dg.Definitions:
+    assets = assets_without(unused, names)
+    return dg.Definitions(
+        assets, jobs=valuation_jobs(assets, names), resources=resources(root, caller, names, unused)
+    )
+
+
+def build_defs(root: Path, caller: Caller, prefix: str = "") -> dg.Definitions:
+    """They name no executor, so that a team's own stays as it is."""
+    names, unused, options = Names(prefix), set[str](), Automation()
     # The UI must load even while the configuration is being mended; a run will say what is wrong.
     with suppress(InputError):
-        settings = config.load(session.root).settings
-    graph = Graph(nodes_of(settings), prefix)
-
-    @dg.resource(description="The project's lock, settings and draft warehouse for one run.")
-    def run(context: dg.InitResourceContext) -> Iterator[Computed]:
-        assert context.run is not None and context.instance is not None and context.log is not None
-        job = _job_of(context.run, graph)
-        with open_run(session, context.run.run_id, job, context.log.info) as opened:
-            fail_killed_runs(context.instance, killed_runs(opened))
-            yield Computed(opened)
-
-    jobs, options = jobs_of(graph, run), settings.automation if settings else Automation()
-    recalibration = next(job for job in jobs.jobs or () if job.name == graph.named(RECALIBRATION))
-    sensor = automation.sensor(recalibration, session.root, options, graph.named("inputs_changed"))
-    started = dg.Definitions(
-        schedules=[automation.schedule(recalibration, options)], sensors=[sensor]
+        settings = config.load(root).settings
+        unused, options = settings.unused_steps, settings.automation
+    valuation = _valuation(root, caller, names, _as_the_ui_shows(root, unused))
+    recalibration, _ = valuation.jobs or ()
+    others = dg.Definitions(
+        jobs=[release_job(root, caller.render, names)],
+        schedules=[automation.schedule(recalibration, options)],
+        sensors=[automation.sensor(recalibration, root, options, names.of("inputs_changed"))],
     )
-    return dg.Definitions.merge(jobs, started)
+    return dg.Definitions.merge(valuation, others)
+
+
+def execute(
+    project: config.Project, caller: Caller, job: str, instance: dg.DagsterInstance | None = None
+) -> dg.ExecuteInProcessResult:
+    """A job in this process. Without an instance, Dagster keeps no record of it."""
+    definitions = _valuation(project.root, caller, Names(), project.settings.unused_steps)
+    return definitions.resolve_job_def(job).execute_in_process(
+        SILENT,
+        instance=instance,
+        raise_on_error=False,
+        tags={"jointlife/from": "command line"},
+    )

@@ -12,8 +12,6 @@ from pathlib import Path
 
 import dagster as dg
 from filelock import FileLock
-from jointlife.assets.graph import as_metadata
-from jointlife.assets.node import Figures
 from jointlife.warehouse.errors import InputError, StorageError
 
 
@@ -67,11 +65,3 @@ def open_instance(root: Path) -> Iterator[dg.DagsterInstance]:
             ) from None
     with instance:
         yield instance
-
-
-def note_release(root: Path, figures: Figures) -> None:
-    """Otherwise the UI would go on showing the run that was held, or the one that is replaced."""
-    metadata = {name: as_metadata(value) for name, value in figures.items()}
-    event = dg.AssetMaterialization("published", "Released with `jointlife publish`.", metadata)
-    with open_instance(root) as instance:
-        instance.report_runless_asset_event(event)

@@ -1,41 +1,57 @@
-"""A project's assets and its two jobs, as Dagster's definitions."""
+"""A project's jobs: a recalibration, a revaluation, and the release of a held run."""
 
-from collections.abc import Collection
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import dagster as dg
-from jointlife.assets.graph import Graph
-from jointlife.assets.node import RECALIBRATION, REVALUATION
+from jointlife.pipelines import run_status
+from jointlife.pipelines.naming import Names
+from jointlife.pipelines.project_assets import STEPS
+from jointlife.warehouse.archive import publisher
+from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.archive.history import RECALIBRATION, REVALUATION
+from jointlife.warehouse.errors import InputError, StorageError
+from pydantic import Field
 
-_ABOUT = {
-    RECALIBRATION: "Every step, from the raw files.",
-    REVALUATION: "Revalues the portfolio with the published run's fits.",
-}
 
-
-def jobs_of(graph: Graph, results: object) -> dg.Definitions:
-    """`results` is the resource from which the assets get theirs."""
-    assets = {node: graph.asset(node) for node in graph.nodes}
-    # The steps share one DuckDB file, which one process alone may write.
-    jobs = [
+def valuation_jobs(assets: list[dg.AssetsDefinition], names: Names) -> list[Any]:
+    revalued = [asset for asset in assets if not STEPS[names.step(asset.op.name)].calibrates]
+    return [
+        # The steps share one DuckDB file, which one process alone may write.
         dg.define_asset_job(
-            graph.named(job),
-            [own for node, own in assets.items() if job == RECALIBRATION or not node.calibrates],
-            description=about,
-            executor_def=dg.in_process_executor,
+            names.of(job), selection, description=about, executor_def=dg.in_process_executor
         )
-        for job, about in _ABOUT.items()
+        for job, selection, about in (
+            (RECALIBRATION, assets, "Every step, from the raw files."),
+            (REVALUATION, revalued, "Revalues the portfolio with the published run's fits."),
+        )
     ]
-    return dg.Definitions(
-        assets=assets.values(),
-        jobs=jobs,
-        resources={graph.named("run"): results},
-        executor=dg.in_process_executor,
+
+
+class Release(dg.Config):
+    run_id: str = Field(
+        "", description="The id's start is enough. Blank is the held run that awaits release."
     )
 
 
-def fail_killed_runs(instance: dg.DagsterInstance, killed: Collection[str]) -> None:
-    """Dagster would show a killed run as running for ever."""
-    if killed:
-        started = dg.RunsFilter(run_ids=list(killed), statuses=[dg.DagsterRunStatus.STARTED])
-        for other in instance.get_runs(started):
-            instance.report_run_failed(other, "The run's process ended before the run did.")
+def release_job(root: Path, render: publisher.Renderer, names: Names) -> dg.JobDefinition:
+    @dg.op(name=names.of("release_run"), out={})
+    def release_run(context: dg.OpExecutionContext, config: Release) -> Iterator[Any]:
+        archive = Archive(root)
+        try:
+            if not (run_id := config.run_id):
+                if (waiting := archive.awaiting_release()) is None:
+                    raise InputError("no held run awaits release; give run_id to restore another")
+                run_id = waiting.run_id
+            record = publisher.release(archive, run_id, render, context.log.info)
+        except (InputError, StorageError) as error:
+            raise dg.Failure(str(error), allow_retries=False) from None
+        yield run_status.released(context.instance, names, archive, record)
+
+    @dg.job(name=names.of("release"), executor_def=dg.in_process_executor)
+    def release() -> None:
+        """Publishes a held run, or restores an earlier one, as `jointlife publish` does."""
+        release_run()
+
+    return release

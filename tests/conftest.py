@@ -24,7 +24,7 @@ def empty_warehouse_is_declared_once(tmp_path_factory):
         patch.setattr(
             Store,
             "for_writing",
-            lambda path: create(path if path.exists() else shutil.copy(empty, path)),
+            lambda path, **how: create(path if path.exists() else shutil.copy(empty, path), **how),
         )
         yield
 

@@ -15,18 +15,22 @@ from importlib import resources
 from pathlib import Path
 from unittest import mock
 
+import dagster as dg
 import duckdb
 import numpy as np
 import polars as pl
 import pytest
-from jointlife.assets.node import RECALIBRATION
-from jointlife.pipelines.direct import perform
-from jointlife.pipelines.session import Session
+from jointlife.pipelines import config
+from jointlife.pipelines.definitions import SILENT, build_defs
+from jointlife.pipelines.instance import open_instance
+from jointlife.pipelines.opening import Caller
 from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.archive.history import RECALIBRATION
 
 import jointlife
 from jointlife import Copula, Markov, summary
 from jointlife.cli import main
+from jointlife.commands.running import executed
 from jointlife.report import render
 
 EXAMPLE = Path(str(resources.files("jointlife.example") / "files"))
@@ -124,6 +128,12 @@ def _copy_of(path, changed_at):
         return duckdb.connect(shutil.copy(path, folder), read_only=True)
 
 
+@functools.cache
+def in_memory():
+    """One instance of Dagster for all the tests, as each takes a tenth of a small run to make."""
+    return dg.DagsterInstance.ephemeral()
+
+
 class Project:
     """A folder with the example's life table."""
 
@@ -156,8 +166,13 @@ class Project:
         self.write("jointlife.toml", text)
         return self
 
+    def _executed(self, job, render=lambda *_: ("", {})):
+        """As `jointlife run` does, but with Dagster's events in memory."""
+        caller = Caller(render, lambda text: None)
+        return executed(config.load(self.root), caller, job, in_memory())
+
     def attempt(self, job=RECALIBRATION):
-        return perform(Session(self.root, lambda *_: ("", {}), lambda text: None), job).record
+        return self._executed(job).record
 
     def run(self, job=RECALIBRATION):
         record = self.attempt(job)
@@ -169,34 +184,26 @@ class Project:
         assert record.status == "held", record.reason
         return record
 
-    def in_dagster(self, job=RECALIBRATION, selection=None):
+    def in_dagster(self, job=RECALIBRATION, selection=None, instance=None):
         """As the UI runs it. Gives the run's record, and Dagster's result."""
-        import dagster as dg
-        from jointlife.pipelines.definitions import build_defs
-
-        session = Session(self.root, lambda *_: ("", {}), lambda text: None)
-        result = (
-            build_defs(session)
-            .resolve_job_def(job)
-            .execute_in_process(
-                {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}},
-                raise_on_error=False,
-                asset_selection=selection and [dg.AssetKey(name) for name in selection],
-            )
+        definitions = build_defs(self.root, Caller(lambda *_: ("", {})))
+        result = definitions.resolve_job_def(job).execute_in_process(
+            SILENT,
+            instance or in_memory(),
+            raise_on_error=False,
+            asset_selection=selection and [dg.AssetKey(name) for name in selection],
         )
-        return session.run.record, result
+        return self.archive.records()[-1], result
 
     def reported(self):
-        """A run with its report, and without Dagster. Gives its summary and its page."""
-        run = perform(Session(self.root, render, lambda text: None), RECALIBRATION)
+        """A run with its report. Gives its summary and its page."""
+        run = self._executed(RECALIBRATION, render)
         assert run.record.status == "published", run.record.reason
         page = self.archive.report_of(run.record).read_text("utf-8")
         return summary.describe(run.record, run.highlights, self.root), page
 
     def in_the_ui(self):
         """Each run's status in the project's own Dagster instance, oldest first."""
-        from jointlife.pipelines.instance import open_instance
-
         with mock.patch.dict(os.environ), open_instance(self.root) as instance:
             return {run.run_id: run.status.value for run in instance.get_runs(ascending=True)}
 

@@ -34,6 +34,7 @@ from jointlife.engine.estimation.markov_fit import MarkovFit
 from jointlife.engine.models.bereavement import Bereavement
 from jointlife.engine.results import tables
 from jointlife.engine.settings.source import Source
+from jointlife.warehouse.checks.fits import improvement_applies
 from jointlife.warehouse.config.parsing import checked
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.errors import InputError
@@ -140,11 +141,11 @@ def fit_markov(data: Data, life_table: LifeTable, **options: Any) -> pl.DataFram
         rows = census_input.read_census(files, source, findings)
         warn(findings)
         year = source.middle_year
-        undated = calibration.lacks_dates(basis, year is not None, "census")
+        dated = improvement_applies(basis, year is not None, "census")
     else:
         rows, year = _read(data, settings, reading), None
-        undated = calibration.lacks_dates(basis, not rows["birth_x"].has_nulls(), "lifetimes")
-    _caution(undated if settings.fit.markov.reference == "life_table" else None)
+        dated = improvement_applies(basis, not rows["birth_x"].has_nulls(), "lifetimes")
+    _caution(dated.concern if settings.fit.markov.reference == "life_table" else None)
     return calibration.markov_fits(
         calibration.exposures_of(rows, settings, basis, year), rows, settings
     )
@@ -157,8 +158,8 @@ def fit_bereavement(lifetimes: Data, life_table: LifeTable, **options: Any) -> p
     settings, basis = _on_basis(life_table, options, fit={"bereavement": fitting})
     rows = _read(lifetimes, settings, reading)
     fits = calibration.bereavement_fits(rows, settings, basis)
-    undated = calibration.lacks_dates(basis, not rows["birth_x"].has_nulls(), "lifetimes")
-    _caution(undated, doubt_about_fading(fits))
+    dated = improvement_applies(basis, not rows["birth_x"].has_nulls(), "lifetimes")
+    _caution(dated.concern, doubt_about_fading(fits))
     return fits
 
 

@@ -2,21 +2,18 @@
 
 import math
 import sys
-import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
-from jointlife.assets.node import RECALIBRATION, REVALUATION
 from jointlife.cli import DONE, FAILED
 from jointlife.commands import project_folder
 from jointlife.commands.results import archive_of, report_of
-from jointlife.commands.running import failure, performed, say_since
 from jointlife.warehouse.archive.archive import Archive, require_sealed
 from jointlife.warehouse.archive.bundle import unpacked, write_bundle
-from jointlife.warehouse.archive.history import RELEASE_1, RunRecord
+from jointlife.warehouse.archive.history import RECALIBRATION, RELEASE_1, REVALUATION, RunRecord
 from jointlife.warehouse.config.parsing import parse
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.config.sources import File
@@ -105,8 +102,9 @@ def _as_it_was_read(record: RunRecord) -> Settings:
 
 
 def repeat(arguments: Namespace) -> int:
+    from jointlife.commands.running import executed, failure, say_since
     from jointlife.pipelines import config
-    from jointlife.pipelines.session import Session
+    from jointlife.pipelines.opening import Caller
 
     with _run_named(arguments) as (archive, record), scratch() as folder:
         with archive.opened(record) as store:
@@ -114,18 +112,17 @@ def repeat(arguments: Namespace) -> int:
         if faults := archive.kept_inputs.faults(record):
             raise StorageError(faults[0])
         assert record.valuation_date is not None
-        session = Session(
-            folder,
+        settings = _as_it_was_read(record)
+        project = config.Project(folder, record.configuration, settings, record.valuation_date)
+        caller = Caller(
             lambda *_: ("", {}),
-            partial(say_since, time.perf_counter()),
-            config.Project(
-                folder, record.configuration, _as_it_was_read(record), record.valuation_date
-            ),
-            partial(_recorded_files, archive, record),
-            (archive, record) if record.reused_calibration else None,
+            partial(say_since, arguments.started),
+            project=project,
+            recorded_files=partial(_recorded_files, archive, record),
+            base=(archive, record) if record.reused_calibration else None,
         )
         job = REVALUATION if record.reused_calibration else RECALIBRATION
-        if (status := failure(run := performed(session, job))) is not None:
+        if (status := failure(run := executed(project, caller, job))) is not None:
             return status
     then, now = _numbers(record), _numbers(run.record)
     gaps = {

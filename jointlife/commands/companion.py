@@ -1,4 +1,5 @@
-"""A small process beside Dagster's, which opens the browser and passes on Dagster's messages.
+"""A small process beside Dagster's: it serves the reports, opens the browser, and passes on
+Dagster's messages.
 
 After Ctrl-C it passes on no more, as each of Dagster's processes that is still loading would print
 a traceback.
@@ -12,7 +13,10 @@ import threading
 import time
 import webbrowser
 from contextlib import suppress
+from pathlib import Path
 from urllib.parse import urlsplit
+
+from jointlife.commands.report_server import report_server
 
 
 def has_browser() -> bool:
@@ -29,7 +33,10 @@ def _open_when_ready(address: str) -> None:
     webbrowser.open(address)
 
 
-def main(*addresses: str) -> None:
+def main(runs: str = "", port: str = "", *addresses: str) -> None:
+    if runs:
+        server = report_server(Path(runs), int(port))
+        threading.Thread(target=server.serve_forever, daemon=True).start()
     stopped = threading.Event()
     signal.signal(signal.SIGINT, lambda *_: stopped.set())
     for address in addresses:

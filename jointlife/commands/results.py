@@ -14,9 +14,10 @@ import pyarrow as pa
 from jointlife.cli import DONE
 from jointlife.commands import project_folder
 from jointlife.terminal import table
+from jointlife.warehouse.archive import publisher
 from jointlife.warehouse.archive.archive import Archive, require_sealed
 from jointlife.warehouse.archive.history import RunRecord, write_history
-from jointlife.warehouse.archive.publisher import Publisher
+from jointlife.warehouse.archive.housekeeping import locked
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.files import write_with
 from jointlife.warehouse.presentation import export
@@ -88,12 +89,15 @@ def runs(arguments: Namespace) -> int:
     return show(frame, arguments)
 
 
+def _say(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
 def publish(arguments: Namespace) -> int:
+    from jointlife.report import render
+
     archive = archive_of(arguments)
-    archive.find(arguments.run)
-    publisher = Publisher(archive, lambda text: print(text, file=sys.stderr))
-    with publisher.locked():
-        record = publisher.release(arguments.run, _page)
+    record = publisher.release(archive, archive.find(arguments.run).run_id, render, _say)
     print(f"Run {record.run_id} is now published.", flush=True)
     if (archive.private / "dagster").is_dir():
         _tell_dagster(archive, record)
@@ -101,34 +105,27 @@ def publish(arguments: Namespace) -> int:
 
 
 def _tell_dagster(archive: Archive, record: RunRecord) -> None:
-    from jointlife.assets.publishing import key_figures
-    from jointlife.pipelines.instance import note_release
-    from jointlife.warehouse.config.parsing import parse
-    from jointlife.warehouse.presentation.highlights import Highlights
+    from jointlife.pipelines.instance import open_instance
+    from jointlife.pipelines.naming import Names
+    from jointlife.pipelines.run_status import released
 
-    with archive.opened(record) as store:
-        highlights = Highlights.of(store, parse(record.configuration))
     try:
-        note_release(archive.root.resolve(), key_figures(archive, record, highlights))
+        with open_instance(archive.root) as instance:
+            instance.report_runless_asset_event(released(instance, Names(), archive, record))
     # The release stands, whatever Dagster or its database raises.
     except Exception as error:
         print(f"warning: the UI will not show this release: {error}", file=sys.stderr)
 
 
-def _page(store: Store, record: RunRecord) -> str:
-    from jointlife.report import render
-
-    return render(store, record)[0]
-
-
 def report_of(archive: Archive, run_id: str | None) -> Path:
     """It is written again if it is gone."""
     if not archive.report_of(archive.find(run_id)).exists():
-        publisher = Publisher(archive, lambda text: print(text, file=sys.stderr))
-        with publisher.locked(), archive.opened(record := archive.find(run_id)) as store:
+        from jointlife.report import render
+
+        with locked(archive, _say), archive.opened(record := archive.find(run_id)) as store:
             require_sealed(store, record)
-            (draft := archive.work / "report.html").write_text(_page(store, record), "utf-8")
-            publisher.keep_report(record, draft)
+            archive.draft_report.write_text(render(store, record)[0], "utf-8")
+            publisher.keep_report(archive, record)
             archive.save(record)
     return archive.report_of(archive.find(run_id))
 

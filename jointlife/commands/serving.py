@@ -12,15 +12,13 @@ from typing import NoReturn
 from jointlife.commands import companion, project_folder
 from jointlife.pipelines import config
 from jointlife.pipelines.instance import open_instance
+from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.archive.report_links import HOST, keep_report_port, report_port
 from jointlife.warehouse.errors import InputError
 
-_HOST = "127.0.0.1"
 
-
-def _become(
-    arguments: Namespace, greeting: str, pages: list[str], script: str, *options: str
-) -> NoReturn:
-    root = config.load(project_folder(arguments)).root
+def _become(root: Path, greeting: str, beside: list[str], script: str, *options: str) -> NoReturn:
+    """`beside` has the companion's arguments."""
     with open_instance(root):
         os.environ["JOINTLIFE_PROJECT"] = str(root)
     # Away from the project, whose own folders must not be imported as packages.
@@ -32,7 +30,7 @@ def _become(
     command = [sys.executable, "-W", "ignore:Function `dev_command`", "-c", start, *options]
     command += ["-m", "jointlife.definitions", "--log-level", "warning"]
     command += ["--code-server-log-level", "warning"]
-    beside = [sys.executable, "-m", companion.__name__, *pages]
+    beside = [sys.executable, "-m", companion.__name__, *beside]
     messages = subprocess.Popen(beside, stdin=subprocess.PIPE).stdin
     assert messages is not None
     if os.name == "nt":
@@ -42,20 +40,41 @@ def _become(
     os.execv(sys.executable, command)
 
 
-def ui(arguments: Namespace) -> int:
+def _why_unusable(port: int) -> str | None:
     try:
-        socket.create_server((_HOST, arguments.port)).close()
+        socket.create_server((HOST, port)).close()
     except OSError as error:
-        raise InputError(
-            f"port {arguments.port} cannot be used ({error.strerror}); choose another with --port"
-        ) from None
+        return f"port {port} cannot be used ({error.strerror})"
+    return None
+
+
+def _port_for_reports(archive: Archive, chosen: int | None, taken: int) -> int:
+    """The project's own, which its earlier runs' links name, unless that is not to be had."""
+    port = chosen or report_port(archive)
+    if why := f"port {port} is the UI's" if port == taken else _why_unusable(port):
+        if chosen:
+            raise InputError(f"{why}; choose another with --reports-port")
+        with socket.create_server((HOST, 0)) as free:
+            port = free.getsockname()[1]
+        print(f"warning: {why}, so earlier runs' report links need {port} in its place")
+    keep_report_port(archive, port)
+    return port
+
+
+def ui(arguments: Namespace) -> int:
+    if why := _why_unusable(arguments.port):
+        raise InputError(f"{why}; choose another with --port")
+    archive = Archive(config.load(project_folder(arguments)).root)
+    port = _port_for_reports(archive, arguments.reports_port, arguments.port)
     # Dagster's own first page lists only the runs that it launched, so begin at the graph.
-    graph = f"http://{_HOST}:{arguments.port}/asset-groups/jointlife"
+    graph = f"http://{HOST}:{arguments.port}/asset-groups/jointlife"
     opens = sys.stdout.isatty() and not arguments.no_browser and companion.has_browser()
-    options = ("dev", "--host", _HOST, "--port", str(arguments.port))
-    greeting = f"Dagster's UI is starting at {graph}"
-    _become(arguments, greeting, [graph] if opens else [], "dagster", *options)
+    greeting = f"Dagster's UI is starting at {graph}\nIts links to reports go to {HOST}:{port}."
+    beside = [str(archive.runs), str(port), *[graph] * opens]
+    options = ("dev", "--host", HOST, "--port", str(arguments.port))
+    _become(archive.root, greeting, beside, "dagster", *options)
 
 
 def daemon(arguments: Namespace) -> int:
-    _become(arguments, "The schedule and the sensor are starting.", [], "dagster-daemon", "run")
+    root = config.load(project_folder(arguments)).root
+    _become(root, "The schedule and the sensor are starting.", [], "dagster-daemon", "run")

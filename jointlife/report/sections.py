@@ -115,14 +115,16 @@ def _belief(store: Store, verdict: list[str]) -> list[Block]:
 
 def _quality(store: Store) -> list[Block]:
     def checks(title: str, where: str) -> Exhibit:
-        outcome = "CASE WHEN passed THEN 'passed' WHEN blocking THEN 'FAILED' ELSE 'warning' END"
+        outcome = """CASE WHEN NOT applies THEN 'not run' WHEN passed THEN 'passed'
+                          WHEN blocking THEN 'FAILED' ELSE 'warning' END"""
         sql = f"""SELECT {outcome} AS "Outcome", asset AS "Step", name AS "Check", detail AS "Found"
                   FROM checks WHERE {where} ORDER BY blocking DESC"""
         return _queried(store, title, sql, {})
 
     counts = store.query("SELECT policies, replace(status, '_', ' ') FROM policy_counts").rows()
     listed = ", ".join(f"{count:,} {status}" for count, status in counts)
-    passed, rejects = store.count("checks WHERE passed"), store.count("rejects")
+    passed, run = store.count("checks WHERE passed"), store.count("checks WHERE applies")
+    not_run, rejects = store.count("checks WHERE NOT applies"), store.count("rejects")
     set_aside = _queried(
         store,
         "Rows set aside",
@@ -134,10 +136,12 @@ def _quality(store: Store) -> list[Block]:
     return [
         Text(
             f"The portfolio's rows: {listed}. " * bool(counts)
-            + f"{passed} of {store.count('checks')} checks passed."
+            + f"{passed} of {run} checks passed."
+            + f" Another {not_run} had nothing to check, and were not run." * bool(not_run)
         ),
         checks("Concerns", "NOT passed"),
         Folded(checks("The checks that passed", "passed")),
+        Folded(checks("The checks that were not run", "NOT applies")),
         set_aside,
     ]
 

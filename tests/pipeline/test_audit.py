@@ -10,8 +10,8 @@ import duckdb
 import openpyxl
 import polars as pl
 import pytest
-from jointlife.assets.node import REVALUATION
 from jointlife.warehouse.archive import seal
+from jointlife.warehouse.archive.history import REVALUATION
 from jointlife.warehouse.errors import StorageError
 
 from tests.support import EXAMPLE, Project, amount, cli, policies

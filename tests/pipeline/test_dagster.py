@@ -1,88 +1,130 @@
 """What Dagster is given: the graph, its metadata, and a project inside a team's deployment."""
 
+import functools
 import re
+import shutil
 from pathlib import Path
 
 import dagster as dg
-import sqlalchemy as sa
-from jointlife.assets.reporting import nodes_of
-from jointlife.assets.step import STEPS
-from jointlife.pipelines.sqlite_files import files_kept_open
+import pytest
+from jointlife.pipelines.definitions import SILENT
+from jointlife.pipelines.naming import Names
+from jointlife.pipelines.project_assets import assets_without
+from jointlife.warehouse.config.parsing import settings_from
 
 import jointlife
-from tests.support import amount, cli, policies
+from tests.support import Project, amount, in_memory, one, policies
+
+ROOT = Path(__file__).parents[2]
+IN_PAYMENT = policies(amount=2, premium_term=0)
 
 
-def test_a_project_joins_a_teams_definitions_under_its_prefix(pending):
+def test_two_projects_join_a_teams_definitions_and_leave_its_executor(pending, tmp_path):
     @dg.asset(deps=[["pensions", "published"]])
     def portfolio():
         """The team's own, with the name of one of ours."""
 
-    own = jointlife.dagster_definitions(pending.root, prefix="pensions")
-    team = dg.Definitions.merge(own, dg.Definitions(assets=[portfolio]))
+    other = Project(shutil.copytree(pending.root, tmp_path / "other", symlinks=True))
+    pending.write("portfolio.csv", IN_PAYMENT)
+    ours = jointlife.dagster_definitions(pending.root, prefix="pensions")
+    theirs = dg.Definitions(
+        [portfolio],
+        jobs=[dg.define_asset_job("nightly", [portfolio])],
+        executor=dg.multiprocess_executor,
+    )
+    team = dg.Definitions.merge(ours, jointlife.dagster_definitions(other.root, "life"), theirs)
     dg.Definitions.validate_loadable(team)
-    specs = {spec.key.path[-1]: spec for spec in own.resolve_all_asset_specs()}
+    assert team.resolve_job_def("nightly").executor_def is dg.multiprocess_executor
+    assert jointlife.dagster_definitions(other.root).executor is None
+
+    specs = {spec.key.path[-1]: spec for spec in ours.resolve_all_asset_specs()}
     assert "portfolio" in specs and not {"copula_fits", "census", "risk"} & specs.keys()
     columns = specs["reserves"].metadata["dagster/column_schema"].columns
     assert [column.name for column in columns] == pending.sql("FROM reserves").columns
 
-    result = team.resolve_job_def("pensions_recalibration").execute_in_process()
+    result = team.resolve_job_def("pensions_recalibration").execute_in_process(SILENT, in_memory())
     (published,) = result.asset_materializations_for_node("pensions_published")
-    assert amount(pending) == 2 and published.metadata["liability, independent"].value == 0
+    liability = one(amount=2, premium_term=0)["reserve"]
+    assert published.metadata["liability, independent"].value == round(liability, 2) > 20
     assert published.metadata["report"].value.endswith(f"{result.run_id}.html")
+    assert (amount(pending), amount(other)) == (2, 1)
 
 
-def test_a_held_run_says_why_and_its_release_is_shown(pending):
-    book = policies(premium_term=0)
-    _, result = pending.configure("[gate]\nmax_reserve_change = 0.05", portfolio=book).in_dagster()
-    (failure,) = result.get_step_failure_events()
-    said = failure.step_failure_data.user_failure_data.description
-    assert "past the limit of 5.00%" in said and f"jointlife publish {result.run_id[:8]}" in said
+@pytest.mark.parametrize("absent", ["lifetimes", "census", "families", "portfolio"])
+def test_a_projects_graph_keeps_the_order_of_the_whole(absent):
+    def ancestors(unused):
+        specs = [spec for asset in assets_without(unused, Names()) for spec in asset.specs]
+        parents = {s.key.path[0]: {dep.asset_key.path[0] for dep in s.deps} for s in specs}
+        reach = functools.cache(lambda name: parents[name].union(*map(reach, parents[name])))
+        return {name: reach(name) for name in parents}
 
-    assert pending.in_the_ui() == {} and cli("publish", result.run_id, pending.root)[0] == 0
-    with dg.DagsterInstance.from_config(str(pending.archive.private / "dagster")) as instance:
-        event = instance.get_latest_materialization_event(dg.AssetKey("published"))
-    assert event.asset_materialization.metadata["run_id"].value == result.run_id
+    inputs = dict.fromkeys({"life_table", "lifetimes", "census", "families", "portfolio"}, "a.csv")
+    del inputs[absent]
+    unused = settings_from({"inputs": inputs, "basis": {"interest": 0.03}}).unused_steps
+    whole = ancestors(set())
+    assert absent in unused or f"raw_{absent}" in unused
+    assert ancestors(unused) == {name: whole[name] - unused for name in whole.keys() - unused}
 
 
-def test_the_graph_keeps_every_dependency_with_or_without_the_fits():
-    def reached(name, parents):
-        direct = [own for own in parents[name] if own in parents]
-        return {*direct, *(older for own in direct for older in reached(own, parents))}
+def everything(root):
+    """As Materialize runs it in a team's code location, with a process for each step."""
+    ours = jointlife.dagster_definitions(root, prefix="pensions")
+    last_two = [["pensions", "sealed"], ["pensions", "published"]]
+    job = dg.define_asset_job("materialize", dg.AssetSelection.assets(*last_two))
+    return dg.Definitions.merge(ours, dg.Definitions(jobs=[job])).resolve_job_def("materialize")
 
-    for with_fits in (True, False):
-        nodes = [node for node in nodes_of(None) if with_fits or not node.calibrates]
-        drawn, needed = (
-            {n.name: n.after for n in nodes},
-            {n.name: STEPS[n.name].after for n in nodes},
-        )
-        for place, name in enumerate(drawn):
-            assert reached(name, needed) == reached(name, drawn) <= set(list(drawn)[:place]), name
+
+def test_steps_in_processes_of_their_own_make_one_run(pending, tmp_path):
+    before = ["raw_portfolio", "portfolio", "premiums", "reserves", "analysis_of_change"]
+    assert pending.in_dagster(selection=[*before, "gate", "report"])[0].status == "partial"
+    job = dg.build_reconstructable_job(
+        __name__, "everything", (str(pending.root),), None, str(ROOT)
+    )
+    with dg.instance_for_test(temp_dir=str(tmp_path)) as instance:
+        result = dg.execute_job(job, instance, SILENT)
+    assert len({event.pid for event in result.get_step_success_events()}) == 2
+    assert amount(pending) == 2 and pending.archive.current().run_id == result.run_id
+    assert pending.archive.faults(pending.archive.current()) == []
+
+
+def test_a_check_with_nothing_to_check_is_not_run_and_is_no_pass(project):
+    project.configure(portfolio=IN_PAYMENT)
+    page = project.reported()[1]
+    checks = project.sql("SELECT name, applies, passed FROM checks")
+    not_run = checks.filter(applies=False)
+    assert {"zero_at_issue", "thiele_agrees", "reserve_change"} <= set(not_run["name"])
+    assert not_run["passed"].is_null().all() and checks.filter(applies=True)["passed"].all()
+    assert f"Another {not_run.height} had nothing to check" in page
+
+    _, result = project.in_dagster()
+    shown = [check.check_name for check in result.get_asset_check_evaluations()]
+    ran = project.sql("SELECT name FROM checks WHERE applies")["name"]
+    assert sorted(shown) == sorted([*ran, "may_be_published"]) and "zero_at_issue" not in shown
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [("intrest = 0.03", "did you mean interest?"), ("interest = 'a.csv'", "a.csv: no such file")],
+)
+def test_a_fault_in_the_configuration_is_a_message(pending, setting, message):
+    definitions = jointlife.dagster_definitions(pending.root)
+    pending.configure(basis=setting)
+    result = definitions.resolve_job_def("recalibration").execute_in_process(
+        SILENT, in_memory(), raise_on_error=False
+    )
+    failures = [event.step_failure_data for event in result.get_step_failure_events()]
+    assert failures and all(message in each.user_failure_data.description for each in failures)
+    assert message in pending.archive.records()[-1].reason and amount(pending) == 1
+
+
+def test_a_revaluation_with_every_asset_selected_is_recorded_as_one(pending):
+    keys = jointlife.dagster_definitions(pending.root).resolve_all_asset_keys()
+    record, _ = pending.in_dagster("revaluation", [key.path[-1] for key in keys])
+    assert (record.job, record.status) == ("revaluation", "published")
 
 
 def test_no_private_module_of_dagsters_is_used():
-    root, parts = Path(__file__).parents[2], ("assets", "jointlife", "pipelines")
-    files = [f for part in parts for f in (root / part).rglob("*") if f.suffix in (".py", ".yaml")]
+    parts = ("assets", "jointlife", "pipelines")
+    files = [f for part in parts for f in (ROOT / part).rglob("*") if f.suffix in (".py", ".yaml")]
     assert len(files) > 30
     assert not [f for f in files if re.search(r"\b(dagster|dg)\._", f.read_text("utf-8"))]
-
-
-def test_a_sqlite_log_is_merged_once_at_the_end_and_loses_nothing(tmp_path):
-    file, log = tmp_path / "events.db", tmp_path / "events.db-wal"
-    engine = sa.create_engine(sa.URL.create("sqlite", database=str(file)), poolclass=sa.NullPool)
-
-    def execute(statement):
-        """On a connection of its own, as Dagster stores an event."""
-        with engine.begin() as connection:
-            result = connection.exec_driver_sql(statement)
-            return result.scalars().all() if result.returns_rows else None
-
-    with files_kept_open():
-        execute("PRAGMA journal_mode = WAL")
-        execute("CREATE TABLE events (id INTEGER)")
-        execute("INSERT INTO events VALUES (1)")
-        assert log.exists() and execute("SELECT id FROM events") == [1]
-    assert not log.exists()
-
-    execute("INSERT INTO events VALUES (2)")
-    assert not log.exists() and execute("SELECT id FROM events ORDER BY id") == [1, 2]

@@ -83,7 +83,7 @@ def random_book(tmp_path_factory):
 
 def test_every_blocking_check_passes_with_both_kinds_of_storage(random_book):
     project = random_book[0]
-    passed = dict(project.sql("SELECT name, passed FROM checks WHERE blocking").rows())
+    passed = dict(project.sql("SELECT name, passed FROM checks WHERE blocking AND applies").rows())
     assert all(passed.values()) and {"zero_at_issue", "reserves_match_valuation"} <= passed.keys()
     by_running_sums, individually = (
         project.value(f"SELECT count(DISTINCT policy_no) FROM {table}")

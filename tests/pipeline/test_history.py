@@ -6,8 +6,8 @@ from datetime import date
 
 import polars as pl
 import pytest
-from jointlife.assets.node import REVALUATION
 from jointlife.pipelines.automation import watch
+from jointlife.warehouse.archive.history import REVALUATION
 
 import jointlife
 from tests.support import EXAMPLE, TABLE, Project, cli, policies
@@ -145,28 +145,6 @@ def test_a_revaluation_keeps_the_fits_and_repeats_from_its_records(project):
         (project.root / name).unlink()
     status, output = cli("repeat", "--project", project.root)
     assert status == 0 and "repeats" in output, output
-
-
-def test_chosen_steps_publish_only_when_nothing_is_out_of_date(project):
-    project.write("portfolio.csv", BOOK.head(1))
-    assert project.in_dagster(selection=["raw_portfolio", "portfolio"])[0].status == "partial"
-    refused, _ = project.in_dagster(selection=["gate", "report", "published"])
-    assert (
-        refused.status == "failed"
-        and "out of date: " in refused.reason
-        and "reserves" in refused.reason
-    )
-    assert project.value("SELECT count(*) FROM policies") == 3
-    rest = [
-        "premiums",
-        "reserves",
-        "analysis_of_change",
-        "gate",
-        "report",
-        "published",
-    ]
-    assert project.in_dagster(selection=rest)[0].status == "published"
-    assert project.value("SELECT count(*) FROM valuation") == 2
 
 
 def test_bad_input_fails_the_run_and_leaves_the_published_one(project):

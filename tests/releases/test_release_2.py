@@ -7,7 +7,6 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from jointlife.warehouse.store.catalogue import FORMAT_VERSION
 
 import jointlife
 from tests.releases.stored import (
@@ -107,8 +106,8 @@ def test_an_old_run_is_released_or_restored_with_its_seal_and_its_values(runs, n
     project = run.copy_of_project(tmp_path)
     status, output = cli("publish", run.id, project.root)
     assert status == 0, output
-    assert project.value("FROM warehouse_format") == FORMAT_VERSION
     assert_verifies(run, project.root)
+    assert cli("sql", "SELECT applies FROM checks", "--project", project.root)[0] == 0
     for relation in set(run.relations) - HISTORY:
         if run.sql(f"FROM {relation} LIMIT 1").height:
             assert_rows_stand(project, run, relation, 1e-10)

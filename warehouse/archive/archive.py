@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
+from datetime import datetime
 from pathlib import Path
 
 import duckdb
@@ -26,6 +27,7 @@ class Archive:
         self.root, self.runs, self.private = root, root / "runs", root / ".jointlife"
         self.link, self.inputs = root / WAREHOUSE, self.runs / "inputs"
         self.work = self.private / "work"  # the running run's; emptied before and after it
+        self.draft, self.draft_report = self.work / "draft.duckdb", self.work / "report.html"
         self.unfinished = self.private / "unfinished.duckdb"  # for the next run of chosen steps
         self.kept_inputs = KeptInputs(self.inputs, self.private)
 
@@ -44,6 +46,15 @@ class Archive:
                     "inputs will stay"
                 ) from None
         return sorted(records, key=lambda record: record.started_at)
+
+    def history_with(self, record: RunRecord) -> list[RunRecord]:
+        """Every run, with this one as it is about to be."""
+        return [record if other.run_id == record.run_id else other for other in self.records()]
+
+    def unfinished_run(self) -> RunRecord | None:
+        """The run whose draft waits for the next run of chosen steps."""
+        runs = [r for r in self.records() if r.status in ("partial", "failed") and r.seal]
+        return runs[-1] if runs and self.unfinished.exists() else None
 
     def unrecorded(self) -> list[str]:
         """The runs' files whose records are gone."""
@@ -73,6 +84,13 @@ class Archive:
             (record.published_at, i) for i, record in enumerate(kept) if record.published_at
         ]
         return kept[max(published)[1]] if published else None
+
+    def awaiting_release(self) -> RunRecord | None:
+        """The latest held run, unless another has been published since."""
+        records = self.records()
+        since = max((r.published_at for r in records if r.published_at), default=datetime.min)
+        held = [r for r in records if r.status == "held" and r.file and r.started_at > since]
+        return held[-1] if held else None
 
     def lost_publication(self) -> str | None:
         """How it shows that there is a published run, though its file or its record is gone."""
@@ -131,6 +149,18 @@ class Archive:
         copy_settled(path, target)
         if log := self._log_of(path):
             copy_settled(log, log_of(target))
+
+    def copy_sealed(self, record: RunRecord, path: Path, target: Path) -> None:
+        """A copy of a run's file to build on. It is the copy whose seal is checked."""
+        self.copy(path, target)
+        try:
+            with closing(Store.for_reading(target)) as store:
+                require_sealed(store, record)
+        except duckdb.Error as error:
+            raise StorageError(
+                f"run {record.run_id[:8]} cannot be used: its file cannot be opened ({error}). "
+                "Restore it from a backup, or run again from the inputs"
+            ) from None
 
     @contextmanager
     def snapshot(self, path: Path, place: Path | None = None) -> Iterator[Store]:

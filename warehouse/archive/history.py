@@ -9,6 +9,7 @@ from jointlife.warehouse.store.store import Store
 from pydantic import BaseModel
 
 RELEASE_1 = "0.1.0"
+RECALIBRATION, REVALUATION, CHOSEN_STEPS = "recalibration", "revaluation", "chosen steps"
 HISTORY_TABLES = ("runs", "run_inputs", "run_parameters", "run_totals")
 Status = Literal["running", "published", "held", "failed", "partial"]
 

@@ -2,7 +2,7 @@
 
 import polars as pl
 from jointlife.warehouse.archive.history import RunRecord
-from jointlife.warehouse.checks.checks import Finding
+from jointlife.warehouse.checks.finding import Finding
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.store.store import Store
 
@@ -12,7 +12,7 @@ def parameter_drift(record: RunRecord, previous: RunRecord, settings: Settings) 
         settings.gate,
         {entry["parameter"]: entry["estimate"] for entry in previous.parameters},
     )
-    lines, passed = list[str](), True
+    lines, passed, is_limited = list[str](), True, False
     for entry in record.parameters:
         name, value = entry["parameter"], entry["estimate"]
         # Families put θ on different scales; tau is common to all.
@@ -23,7 +23,7 @@ def parameter_drift(record: RunRecord, previous: RunRecord, settings: Settings) 
         ):
             limit = gate.max_tau_drift if name == "tau" else gate.max_alpha_drift
             over = limit is not None and abs(value - old[name]) > limit
-            passed &= not over
+            passed, is_limited = passed and not over, is_limited or limit is not None
             line = f"{name} moved from {old[name]:.4f} to {value:.4f}"
             lines.insert(
                 0 if over else len(lines), line + (f", past the limit of {limit:g}" if over else "")
@@ -34,11 +34,15 @@ def parameter_drift(record: RunRecord, previous: RunRecord, settings: Settings) 
         (gate.max_alpha_drift, {"markov", "bereavement"}),
     ):
         if limit is not None and (gone := fitted[0] & fits) and not gone & fitted[1]:
-            passed = False
+            passed, is_limited = False, True
             lines.insert(
                 0, f"The published run has a {min(gone)} fit, and this one has none to compare"
             )
-    return Finding(passed, "\n".join(lines) or "No fitted parameter is in both runs")
+    if not lines:
+        return Finding.not_run("no fitted parameter is in both runs")
+    if not is_limited:
+        return Finding.not_run("[gate] sets no limit on these parameters. " + "; ".join(lines))
+    return Finding(passed, "\n".join(lines))
 
 
 def reserve_change(record: RunRecord, previous: RunRecord, settings: Settings) -> Finding:
@@ -62,7 +66,32 @@ def reserve_change(record: RunRecord, previous: RunRecord, settings: Settings) -
             f"The published run's models ({', '.join(old)}) are all gone, so no reserve "
             "can be compared",
         )
-    return Finding(passed, "\n".join(lines) or "No model has a reserve in both runs")
+    if not lines:
+        return Finding.not_run("no model has a reserve in both runs")
+    if limit is None:
+        return Finding.not_run("[gate] sets no max_reserve_change. " + "; ".join(lines))
+    return Finding(passed, "\n".join(lines))
+
+
+def compare_with_published(
+    record: RunRecord, previous: RunRecord | None, unusable: str | None, settings: Settings
+) -> dict[str, Finding]:
+    """`unusable` says why the published run cannot be trusted, if it cannot."""
+    if unusable or previous is None:
+        nothing = Finding.not_run("there is no published run to compare")
+        can_compare = Finding(False, f"The gate cannot compare, as {unusable}")
+        return {
+            "parameter_drift": nothing,
+            "reserve_change": nothing,
+            "gate_can_compare": can_compare if unusable else nothing,
+        }
+    return {
+        "parameter_drift": parameter_drift(record, previous, settings),
+        "reserve_change": reserve_change(record, previous, settings),
+        "gate_can_compare": Finding(True, f"Run {previous.run_id[:8]} is as it was sealed")
+        if settings.gate.has_limits
+        else Finding.not_run("[gate] sets no limit"),
+    }
 
 
 def reasons_to_hold(store: Store) -> str | None:

@@ -161,6 +161,25 @@ class Settings(Assumptions):
     def all_scenarios(self) -> dict[str, Scenario]:
         return (READY_MADE if self.risk.standard_scenarios else {}) | self.scenarios
 
+    @property
+    def unused_steps(self) -> set[str]:
+        """The assets for which this project gives no input, or does not ask."""
+        inputs = self.inputs
+        needs = {
+            ("raw_lifetimes", "lifetimes", "grouped_lifetimes", "copula_fits"): inputs.lifetimes,
+            ("raw_census", "census"): inputs.census,
+            ("raw_families", "families", "family_fits"): inputs.families,
+            ("raw_portfolio", "premiums", "reserves"): inputs.portfolio,
+            ("exposures", "markov_fits"): self.fits_markov,
+            ("bereavement_fits",): self.fits_bereavement,
+            ("model_ranking",): self.fit.compare,
+            ("experience",): inputs.lifetimes,
+            ("risk",): inputs.portfolio and self.risk.standard_deviation,
+            ("scenarios",): inputs.portfolio and self.all_scenarios,
+            ("analysis_of_change",): self.history.analysis_of_change,
+        }
+        return {step for steps, need in needs.items() if not need for step in steps}
+
     def omits_own_years(self, own: int, held: int) -> bool:
         """Whether a book is too large to keep every reserve by year unasked.
 

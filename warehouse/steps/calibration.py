@@ -38,18 +38,6 @@ def bereavement_fits(
     )
 
 
-def lacks_dates(basis: ValuationBasis, is_dated: bool, what: str) -> str | None:
-    """A warning where improvement cannot be applied to the data that multipliers are fitted to."""
-    bases = (basis.mortality, *basis.mortality.segments)
-    if is_dated or not any(segment.varies_by_year for segment in bases):
-        return None
-    remedy = "set `year` for it" if what == "census" else "give birth dates, or set observed_from"
-    return (
-        f"The basis has improvement, but inputs.{what} has no dates, so it is taken to describe "
-        f"the table's own year. If it is later, the improvement since then counts twice; {remedy}"
-    )
-
-
 def experience_of(
     lifetimes: pl.DataFrame, settings: Settings, basis: ValuationBasis
 ) -> tuple[pl.DataFrame, list[str]]:

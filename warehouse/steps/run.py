@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import deque
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import date
@@ -16,7 +16,7 @@ from jointlife.engine.estimation.sample import Mapper
 from jointlife.warehouse.archive import seal
 from jointlife.warehouse.archive.archive import Archive
 from jointlife.warehouse.archive.history import RunRecord
-from jointlife.warehouse.archive.publisher import Publisher
+from jointlife.warehouse.archive.publisher import Renderer
 from jointlife.warehouse.config.parsing import parse
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.config.sources import File, find_files
@@ -28,8 +28,6 @@ from jointlife.warehouse.store.policy_batches import Batches
 from jointlife.warehouse.store.store import Store
 
 Result = TypeVar("Result")
-# From a run's warehouse and record: its HTML, and SVG pictures by title.
-Renderer = Callable[[Store, RunRecord], tuple[str, dict[str, bytes]]]
 
 
 def basis_in(store: Store, settings: Settings, today: date) -> ValuationBasis:
@@ -42,6 +40,16 @@ def basis_of(store: Store, record: RunRecord) -> ValuationBasis:
     return basis_in(store, parse(record.configuration), record.valuation_date)
 
 
+@dataclass(frozen=True)
+class Step:
+    """What Dagster's definition of an asset says of it."""
+
+    parents: frozenset[str]
+    tables: tuple[str, ...]
+    checks: dict[str, bool]  # whether each one's failure stops or holds the run
+    calibrates: bool  # whether a revaluation keeps its result
+
+
 @dataclass
 class Run:
     settings: Settings
@@ -49,24 +57,28 @@ class Run:
     record: RunRecord
     archive: Archive
     store: Store
-    draft: Path
     previous: RunRecord | None  # the run published when this one began, if it is still there
+    steps: Mapping[str, Step]  # every asset, whether or not this project uses it
     render: Renderer
     spread: Mapper = map
     spread_long: Mapper = map  # slower to start, and faster once it has
     say: Say = lambda text: None
     recorded_files: Callable[[str], list[File]] | None = None  # when a run is repeated
     progress: Progress | None = None  # instead of lines through `say`
-    highlights: Highlights | None = None
+    keeps_fits: bool = False  # whatever has become of their files, as a revaluation does
+    step: str = ""  # the one at work
+    highlights: Highlights | None = None  # once the run is sealed
     bad_input: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     resources: ExitStack = field(default_factory=ExitStack)  # closed when the run ends
+    file_hashes: dict[Path, str] = field(default_factory=dict)  # so that each is read once
     _basis: ValuationBasis | None = None
 
     @cached_property
     def settings_hash(self) -> str:
         """Of everything that can change a number."""
         text = self.settings.model_dump_json(exclude={"gate", "history", "automation", "compute"})
+        text += str(self.settings.compute.reserves_by_year)
         return hashlib.sha256(f"{self.today}{text}".encode()).hexdigest()[:16]
 
     @cached_property
@@ -83,10 +95,6 @@ class Run:
             return str(error).removesuffix("; run again")
         why = seal.broken(store, self.previous)
         return f"in the published run, {self.previous.run_id[:8]}, {why}" if why else store
-
-    @property
-    def publisher(self) -> Publisher:
-        return Publisher(self.archive, self.say)
 
     def find(self, setting: str) -> list[File]:
         if self.recorded_files:

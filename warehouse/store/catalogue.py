@@ -4,7 +4,7 @@ import tomllib
 from dataclasses import dataclass
 from importlib import resources
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _DECLARED = tomllib.loads(
     resources.files("jointlife.warehouse.store").joinpath("catalogue.toml").read_text("utf-8")
 )

@@ -79,7 +79,7 @@ class Store:
         self.execute("SET enable_progress_bar = false")
 
     @classmethod
-    def for_writing(cls, path: Path) -> Self:
+    def for_writing(cls, path: Path, migrate: bool = True) -> Self:
         """Open a run's own file, creating its empty tables if it is new."""
         is_new = not path.exists()
         with ExitStack() as stack:
@@ -92,20 +92,19 @@ class Store:
                 store.execute("INSERT INTO warehouse_format VALUES (?)", [FORMAT_VERSION])
                 store.define_views()
         if store._format(path) < FORMAT_VERSION:
-            store._migrate()
+            if migrate:
+                store._migrate()
+            else:
+                store._read_as_today()
         return store
 
     @classmethod
     def for_reading(cls, path: Path) -> Self:
-        """A file in an earlier format is left as it is; the tables that it lacks read as empty."""
+        """A file in an earlier format is left as it is."""
         store = cls(duckdb.connect(path, read_only=True, config={**_OFFLINE}))
         if store._format(path) < FORMAT_VERSION:
-            store.clear(store._missing_tables(), "TEMP")
+            store._read_as_today()
         return store
-
-    def beside(self) -> Self:
-        """The same file for another thread, with transactions of its own."""
-        return type(self)(self.connection.cursor())
 
     def _format(self, path: Path) -> int:
         if (version := self.value("SELECT max(version) FROM warehouse_format")) > FORMAT_VERSION:
@@ -120,13 +119,20 @@ class Store:
         present = set(self.query("SELECT table_name FROM duckdb_tables()").to_series())
         return [table for table in catalogue.TABLES if table not in present]
 
+    def _read_as_today(self) -> None:
+        """For this connection alone: missing tables read as empty, and every check as applying."""
+        self.clear(self._missing_tables(), "TEMP")
+        if "applies" not in self.columns("checks"):
+            self.execute("CREATE TEMP TABLE checks AS SELECT *, true AS applies FROM checks")
+
     def _migrate(self) -> None:
-        """Format 2 adds tables and columns, and leaves every row of format 1 as it was."""
+        """Later formats add tables and columns, and leave every earlier row as it was."""
         with self.transaction():
             self.clear(self._missing_tables())
             for table, columns in catalogue.TABLES.items():
                 for name in [name for name in columns if name not in self.columns(table)]:
                     self._add_column(table, name, columns[name])
+            self.execute("UPDATE checks SET applies = passed IS NOT NULL")
             self.define_views()
             self.execute("UPDATE warehouse_format SET version = ?", [FORMAT_VERSION])
 
@@ -269,8 +275,11 @@ class Store:
     def read(self, table: str) -> pl.DataFrame:
         return self.query(f"SELECT * FROM {table}")
 
+    def rows(self, sql: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
+        return self.connection.execute(sql, parameters).fetchall()
+
     def value(self, sql: str, parameters: Sequence[Any] = ()) -> Any:
-        rows = self.connection.execute(sql, parameters).fetchall()
+        rows = self.rows(sql, parameters)
         return rows[0][0] if rows else None
 
     def count(self, table: str) -> int:

@@ -1,0 +1,36 @@
+"""Tells Dagster what it cannot see of a run: that it is held, released, or was killed."""
+
+import dagster as dg
+from jointlife.assets.publishing import key_figures
+from jointlife.pipelines.naming import Names
+from jointlife.pipelines.opening import STOPPED
+from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.archive.housekeeping import INTERRUPTED
+from jointlife.warehouse.config.parsing import parse
+from jointlife.warehouse.presentation.highlights import Highlights
+
+
+def tag(instance: dg.DagsterInstance, names: Names, run_id: str, status: str) -> None:
+    """To Dagster a held run has failed, and this tag tells it from a crash."""
+    if instance.get_run_by_id(run_id):
+        instance.add_run_tags(run_id, {f"jointlife/{names.of('status')}": status})
+
+
+def fail_killed_runs(instance: dg.DagsterInstance, archive: Archive) -> None:
+    """Dagster would show a killed run as running for ever."""
+    if killed := [r.run_id for r in archive.records() if r.reason in (INTERRUPTED, STOPPED)]:
+        started = dg.RunsFilter(run_ids=killed, statuses=[dg.DagsterRunStatus.STARTED])
+        for run in instance.get_runs(started):
+            instance.report_run_failed(run, "The run's process ended before the run did.")
+
+
+def released(
+    instance: dg.DagsterInstance, names: Names, archive: Archive, record: RunRecord
+) -> dg.AssetMaterialization:
+    """Tags the run, and gives the event by which `published` shows its figures."""
+    tag(instance, names, record.run_id, "released")
+    with archive.opened(record) as store:
+        figures = key_figures(archive, record, Highlights.of(store, parse(record.configuration)))
+    about = f"Run {record.run_id[:8]} was released."
+    return dg.AssetMaterialization(names.key("published"), about, figures)

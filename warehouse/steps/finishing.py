@@ -1,0 +1,44 @@
+"""The end of a run: its report, its seal, and its place in the archive."""
+
+from jointlife.warehouse.archive import publisher, seal
+from jointlife.warehouse.archive.history import now, summarise, write_history
+from jointlife.warehouse.checks.gate import reasons_to_hold
+from jointlife.warehouse.presentation.highlights import Highlights
+from jointlife.warehouse.steps.run import Run
+
+
+def complete_record(run: Run) -> None:
+    record, store = run.record, run.store
+    summary = summarise(store)
+    record.parameters, record.totals = summary["parameters"], summary["totals"]
+    record.inputs = store.read("input_files").to_dicts()
+
+
+def write_report(run: Run) -> dict[str, bytes]:
+    """Gives the report's key plots, by title."""
+    complete_record(run)
+    reason = reasons_to_hold(run.store)
+    status = "held" if reason else "published"
+    shown = run.record.model_copy(update={"status": status, "reason": reason})
+    write_history(run.store, run.archive.history_with(shown), None)
+    html, plots = run.render(run.store, shown)
+    run.archive.draft_report.write_text(html, "utf-8")
+    return plots
+
+
+def seal_run(run: Run) -> None:
+    """No result changes after this. A run that a check holds is put in the archive at once."""
+    if not run.archive.draft_report.exists():
+        write_report(run)
+    complete_record(run)
+    run.highlights = Highlights.of(run.store, run.settings)
+    run.record.reason = reasons_to_hold(run.store)
+    run.record.finished_at, run.record.seal = now(), seal.seal(run.store, run.record)
+    if run.record.reason:
+        archive_run(run)
+
+
+def archive_run(run: Run) -> None:
+    """Publishes a sealed run, unless it is held."""
+    run.resources.close()
+    publisher.finish(run.archive, run.record, run.store, run.settings.history.keep_runs, run.say)
