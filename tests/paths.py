@@ -1,6 +1,7 @@
 """A plain valuation that shares no code with jointlife: every pair of months in which two lives can
 die, its probability, and what the policy pays along it. Times are whole months from issue."""
 
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cache
@@ -52,6 +53,8 @@ def markov_month(age_x, age_y):
     """The transition matrix over a month, as a product over its parts between birthdays."""
     birthdays = [t for age in (age_x, age_y) if 1e-9 < (t := -age % 1) < 1 / 12 - 1e-9]
     matrix = np.eye(4)
+    if min(age_x, age_y) > LAST_AGE + 1:
+        return matrix[[3] * 4]
     for begin, end in pairwise([0, *sorted(birthdays), 1 / 12]):
         man, woman = (
             -np.log1p(-QX[sex][age - FIRST_AGE]) if age < LAST_AGE else 1e7
@@ -147,11 +150,10 @@ class Policy:
     premium_months: int = 1  # 0 is none, and 1 a single premium
     lapse: float = 0.0
     maintenance: float = 0.0
+    _by_path: dict = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def _index(self, month, late):
-        return (1 + self.growth) ** sum(
-            m < month or (m == month and not late) for m in self.increases
-        )
+        return (1 + self.growth) ** (bisect_left if late else bisect_right)(self.increases, month)
 
     def _periods(self):
         first = self.start + (self.anchor - self.start) % self.period
@@ -169,6 +171,7 @@ class Policy:
     def benefits(self, now=0, opening=None):
         """Each as its month, whether it is for the time up to then, and its amount by path."""
         opening = state_at(self.start) if opening is None else np.full(len(X_DIES), opening)
+        sums = np.array([[self.claims.get((a, b), 0) for b in STATES] for a in STATES])
         for begin, end in self._periods():
             month = end if self.arrears else begin
             state = opening if begin < self.start + self.guarantee else state_at(month)
@@ -179,15 +182,13 @@ class Policy:
                 yield (
                     month,
                     self.arrears,
-                    self._rates(month, self.arrears)[state] * index * self.period / 12,
+                    (self._rates(month, self.arrears) * index * self.period / 12)[state],
                 )
             month = min(end, self.end)
-            for (source, target), amount in self.claims.items():
+            if self.claims:
                 # A death before the valuation date is no longer in the reserve.
-                moves = (state_at(max(begin, now)) == STATES.index(source)) & (
-                    state_at(month) == STATES.index(target)
-                )
-                yield month, True, moves * amount * self._index(month, True)
+                paid = sums[state_at(max(begin, now)), state_at(month)]
+                yield month, True, paid * self._index(month, True)
         for state, amount in self.maturity.items():
             yield (
                 self.end,
@@ -225,28 +226,31 @@ class Policy:
 
     def worth(self, payments, now):
         """By path: the value at `now` of the payments to come, allowing for lapses."""
-        total = np.zeros(len(X_DIES))
+        total, kept = np.zeros(len(X_DIES)), {now // 12: 1.0}  # by policy year
+        for year in range(now // 12 + 1, 40 if self.lapse else 0):
+            rate = self.lapse * min(12 * year - now, 12) / 12
+            kept[year] = kept[year - 1] * (1 - rate * (state_at(12 * year) == 0))
         for month, is_past, amount in payments:
             if month > now or (month == now and not is_past):
-                kept = 1.0
-                for anniversary in (
-                    range(now // 12 * 12 + 12, month + (not is_past), 12) if self.lapse else ()
-                ):
-                    rate = self.lapse * min(anniversary - now, 12) / 12
-                    kept = kept * (1 - rate * (state_at(anniversary) == 0))
-                total += amount * kept * (1 + INTEREST) ** ((now - month) / 12)
+                in_force = kept[(month - is_past) // 12] if self.lapse else 1.0
+                total += amount * (in_force * (1 + INTEREST) ** ((now - month) / 12))
         return total
+
+    def _path_values(self, now, opening):
+        """Of the benefits, the premiums and the expenses. Every model has the same paths."""
+        if (now, opening) not in self._by_path:
+            streams = self.benefits(now, opening), self.premiums(), self.expenses(opening)
+            self._by_path[now, opening] = [self.worth(payments, now) for payments in streams]
+        return self._by_path[now, opening]
 
     def values(self, model, now=0, state="both", given=True, opening=None):
         """Premiums at issue; and reserves now, on the paths that are in this state and `given`."""
         chance = chances(model, self.age_x, self.age_y)
-        streams = [list(self.benefits()), list(self.premiums()), list(self.expenses())]
-        single, annuity, upkeep = (chance @ self.worth(payments, 0) for payments in streams)
+        single, annuity, upkeep = (chance @ value for value in self._path_values(0, None))
         net, gross = (
             (single / annuity, (single + upkeep) / annuity) if self.premium_months else (0, 0)
         )
-        streams[::2] = self.benefits(now, opening), self.expenses(opening)
-        benefits, income, costs = (self.worth(payments, now) for payments in streams)
+        benefits, income, costs = self._path_values(now, opening)
         chance = chance * ((state_at(now) == STATES.index(state)) & given)
         if chance.sum() < 1e-6:
             return None

@@ -195,6 +195,7 @@ class DecrementTable:
         """Every form of the table, one row for each age and cause."""
         exits, lived = self.causes.whole_year(self.strength)
         absolute, lx = self.causes.absolute_rates(self.strength), 1e5 * self.survivors()[:-1]
+        expectancy = self.expectancy()
         return pl.concat(
             pl.DataFrame(
                 {
@@ -206,7 +207,7 @@ class DecrementTable:
                     "absolute_rate": absolute[:, j],
                     "central_rate": ratio(exits[:, j], lived),
                     "single_lx": 1e5 * np.cumprod([1.0, *(1 - absolute[:-1, j])]),
-                    "expectancy": self.expectancy(),
+                    "expectancy": expectancy,
                     "expectancy_without_cause": self.without(j).expectancy(),
                 }
             )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jointlife.engine.copulas import FAMILIES, Copula
 from jointlife.engine.core.errors import ModelError
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 FORMULAS = {
     "clayton": lambda t, u, v: max(u**-t + v**-t - 1, 0) ** (-1 / t),
@@ -73,12 +73,10 @@ def test_elliptical_cdf_is_the_integral_of_its_conditional(rho, df):
 
         def density(x, y=y):
             score = (y - rho * x) / np.sqrt(1 - rho**2)
-            given = (
-                stats.norm.cdf(score)
-                if df is None
-                else stats.t.cdf(score * np.sqrt((df + 1) / (df + x * x)), df + 1)
-            )
-            return margin.pdf(x) * given
+            if df is None:
+                return np.exp(-x * x / 2) / np.sqrt(2 * np.pi) * special.ndtr(score)
+            at_x = (1 + x * x / df) ** (-(df + 1) / 2) / np.sqrt(df) / special.beta(0.5, df / 2)
+            return at_x * special.stdtr(df + 1, score * np.sqrt((df + 1) / (df + x * x)))
 
         expected = integrate.quad(density, -np.inf, margin.ppf(a), epsabs=0, epsrel=1e-8)[0]
         found = copula.joint_survival(np.array([a]), np.array([b]))

@@ -7,6 +7,7 @@ from scipy import linalg
 
 import jointlife
 from jointlife import Copula, Markov
+from tests.engine.support import values_by_model
 from tests.support import MODELS, POLAND, QX, TABLE, one, policies, published_data, survival
 
 EVERY_MODEL = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
@@ -14,8 +15,8 @@ EVERY_MODEL = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 
 def singles(frame, models, table=TABLE, interest=0.03, **options):
     """Single premiums by model, each an array over the policies."""
-    values = jointlife.value(frame, table, interest, models, **options)
-    return {name: values.filter(model=name)["single_premium"].to_numpy() for name in models}
+    by_model = values_by_model(frame, models, table, interest, **options)
+    return {name: values["single_premium"].to_numpy() for name, values in by_model.items()}
 
 
 def test_makeham_values():
@@ -83,21 +84,24 @@ def test_insurance_for_life_is_one_at_zero_interest():
         assert values == pytest.approx(1, abs=1e-11)
 
 
-@pytest.mark.parametrize(("x", "y"), [(90, 20), (60, 60)])
-def test_swapping_the_lives_leaves_symmetric_products_unchanged(x, y):
-    products = [{"product": p} for p in ("first_death", "second_death", "last_survivor_annuity")]
-    one_way = singles(policies(*products, age_x=x, age_y=y), MODELS)
-    other = singles(policies(*products, age_x=y, age_y=x, sex_x="F", sex_y="M"), MODELS)
-    for name in MODELS:
-        assert other[name] == pytest.approx(one_way[name], rel=1e-11)
+def test_swapping_the_lives_leaves_symmetric_products_unchanged():
+    products = ("first_death", "second_death", "last_survivor_annuity")
+    cases = [(product, x, y) for product in products for x, y in [(90, 20), (60, 60)]]
+    one_way = [{"product": product, "age_x": x, "age_y": y} for product, x, y in cases]
+    swapped = [
+        {"product": p, "age_x": y, "age_y": x, "sex_x": "F", "sex_y": "M"} for p, x, y in cases
+    ]
+    for values in singles(policies(*one_way, *swapped), MODELS).values():
+        assert values[len(cases) :] == pytest.approx(values[: len(cases)], rel=1e-11)
 
 
-@pytest.mark.parametrize(("x", "y"), [(60, 57), (99, 100), (100, 99), (100, 100)])
-def test_last_survivor_and_joint_add_up_to_the_single_lives(x, y):
-    both = policies({}, {"product": "last_survivor_annuity"}, age_x=x, age_y=y)
-    years = np.arange(102.0)
-    expected = (survival("M", x, years) + survival("F", y, years)) @ 1.03**-years
-    assert singles(both, {"m": Copula()})["m"].sum() == pytest.approx(expected, rel=1e-12)
+def test_last_survivor_and_joint_add_up_to_the_single_lives():
+    ages, years = [(60, 57), (99, 100), (100, 99), (100, 100)], np.arange(102.0)
+    products = ("joint_annuity", "last_survivor_annuity")
+    book = policies(*({"product": p, "age_x": x, "age_y": y} for x, y in ages for p in products))
+    expected = [(survival("M", x, years) + survival("F", y, years)) @ 1.03**-years for x, y in ages]
+    found = singles(book, {"m": Copula()})["m"].reshape(-1, 2).sum(axis=1)
+    assert found == pytest.approx(expected, rel=1e-12)
 
 
 def test_same_sex_couples_take_their_own_table_and_multipliers():
@@ -120,13 +124,13 @@ def test_markov_years_are_exact_matrix_exponentials_with_a_common_shock():
     assert found["single_premium"] == pytest.approx(expected, rel=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("death_year", "expected"), [(1, 5424.010135), (15, 6310.877701), (None, 5860.707287)]
-)
-def test_a_widows_reserve_depends_on_when_he_died(death_year, expected):
+def test_a_widows_reserve_depends_on_when_he_died():
     policy = {"product": "reversionary_annuity", "age_x": 70, "age_y": 70, "amount": 1000}
-    found = one(MODELS["gumbel"], **policy, duration=15, state="only_y", death_year=death_year)
-    assert found["reserve"] == pytest.approx(expected, abs=1e-6)
+    book = policies(
+        *({"death_year": y} for y in (1, 15, None)), **policy, duration=15, state="only_y"
+    )
+    found = values_by_model(book, {"m": MODELS["gumbel"]})["m"]["reserve"]
+    assert found.to_list() == pytest.approx([5424.010135, 6310.877701, 5860.707287], abs=1e-6)
 
 
 @EVERY_MODEL

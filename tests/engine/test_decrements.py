@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import polars as pl
 import pytest
@@ -15,8 +17,11 @@ def table(values, given, assumption="uniform", **instants):
     return DecrementTable.read(causes, np.arange(len(values)), values, given)
 
 
+frame_of = cache(DecrementTable.frame)
+
+
 def column(found, name):
-    return found.frame()[name].to_numpy().reshape(-1, len(found.ages)).T
+    return frame_of(found)[name].to_numpy().reshape(-1, len(found.ages)).T
 
 
 @pytest.fixture

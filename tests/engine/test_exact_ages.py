@@ -3,7 +3,7 @@
 from calendar import monthrange
 from dataclasses import replace
 from datetime import date, timedelta
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import polars as pl
@@ -22,6 +22,7 @@ from scipy import integrate
 
 import jointlife
 from jointlife import Copula, InputError, Markov
+from tests.engine.support import values_by_model
 from tests.paths import day
 from tests.support import MODELS, POLAND, QX, TABLE, alive, one, policies, survival
 
@@ -52,12 +53,10 @@ def test_survival_to_payment_dates_is_that_between_the_two_ages(timing, frequenc
         np.testing.assert_allclose(found, later / now, rtol=1e-10, atol=1e-11)
 
 
-@pytest.mark.parametrize("timing", ["advance", "arrears"])
-@pytest.mark.parametrize("frequency", [4, 12])
-@pytest.mark.parametrize("dated", [False, True], ids=["for life", "deferred or temporary"])
-def test_instalments_on_independent_lives_are_the_sum_over_their_dates(timing, frequency, dated):
-    rng, rows, expected = np.random.default_rng(frequency), [], []
-    for number in range(60):
+def test_instalments_on_independent_lives_are_the_sum_over_their_dates():
+    rng, rows, expected = np.random.default_rng(4), [], []
+    kinds = ["advance", "arrears"], [4, 12], [False, True]
+    for timing, frequency, dated, number in product(*kinds, range(60)):
         # Half have their birthdays on a payment day.
         x, y = rng.uniform(55, 99.9, 2) if number % 2 else rng.integers(660, 1199, 2) / 12
         state = rng.choice(["both", "both", "only_x", "only_y", "single"])
@@ -73,8 +72,9 @@ def test_instalments_on_independent_lives_are_the_sum_over_their_dates(timing, f
         row = {"age_x": x, "age_y": y, "multiplier_x": rating, "spouse_share": share}
         row |= {"age_y": None, "spouse_share": None} if state == "single" else {"state": state}
         row |= {"start_date": day(start), "end_date": day(end)} if dated else {}
+        row |= {"timing": timing, "frequency": frequency}
         rows.append(row | {"indexation": growth, "next_increase": day(4)})
-    book = policies(*rows, product="pension", timing=timing, frequency=frequency, premium_term=0)
+    book = policies(*rows, product="pension", premium_term=0)
     found = jointlife.value(book, TABLE, 0.03, **EXACT, extrapolate=False)
     np.testing.assert_allclose(found["reserve"], expected, rtol=1e-10, atol=1e-12)
 
@@ -98,18 +98,15 @@ def test_the_time_between_dates_is_whole_months_and_the_share_of_the_next():
     np.testing.assert_allclose(found, frame["years"], atol=1e-14)
 
 
-@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-def test_at_whole_ages_exact_is_the_default(model):
+def test_at_whole_ages_exact_is_the_default():
     rows = [
         {"frequency": 12, "duration": 3.25},
         {"product": "second_death", "premium_term": 10, "duration": 7, "state": "only_y"},
     ]
     basis = {"improvement": 0.01, "table_year": 2012, "valuation_date": date(2026, 5, 17)}
-    exact, usual = (
-        jointlife.value(policies(*rows), TABLE, 0.03, {"m": model}, **basis, age=age)
-        for age in ("exact", "last")
-    )
-    np.testing.assert_allclose(exact[:, 2:], usual[:, 2:], rtol=1e-12)
+    exact, usual = (values_by_model(policies(*rows), **basis, age=age) for age in ("exact", "last"))
+    for name in MODELS:
+        np.testing.assert_allclose(exact[name], usual[name], rtol=1e-12)
 
 
 def test_each_life_follows_its_own_cohort_and_birthdays():
@@ -344,6 +341,7 @@ def test_lives_share_their_survival_only_with_those_just_like_them():
     multiplier, first = rng.choice([1.0, 1.5], (200, 2)), rng.choice([0.0, 0.25], 200)
     points = replace(ModelPoints.alive(sex, age), multiplier=multiplier)
     found = Block(points, Schedule().dates(first, 10)).survival(Mortality(TABLE), 1)
+    assert found.shape == (200, 10)
     for row, own in enumerate(found):
         qx = QX["MF"[sex[row, 1]]] * multiplier[row, 1]
         times = first[row] + np.arange(10)

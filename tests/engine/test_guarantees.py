@@ -7,7 +7,8 @@ import polars as pl
 import pytest
 
 from jointlife import InputError
-from tests.support import MODELS, one
+from tests.engine.support import rows_by_model
+from tests.support import one
 
 EIGHT_YEARS = (1 - 1.03**-8) / (12 * (1 - 1.03 ** (-1 / 12)))
 PENSION = {"annuity": {"both": 1, "only_x": 1, "only_y": 0.6}, "frequency": 12}
@@ -25,21 +26,17 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-@pytest.mark.parametrize(
-    ("history", "yearly", "printed"),
-    [
-        ({"death_x": "2016-03-01", "death_y": "2021-03-01"}, 600, 4279.95),
-        ({"death_y": "2016-03-01", "death_x": "2021-03-01"}, 1000, 7133.25),
-        ({"state": "none", "death_year": 2, "opening_state": "only_y"}, 600, 4279.95),
-    ],
-)
-def test_the_guarantee_pays_the_rate_of_whoever_began_it(model, history, yearly, printed):
-    found = one(model, options=OPTIONS, **TERMS, **history)
-    assert (
-        found["reserve"] == pytest.approx(yearly * EIGHT_YEARS) == pytest.approx(printed, abs=0.005)
-    )
-    assert found["gross_reserve"] - found["reserve"] == pytest.approx(361.51, abs=0.005)
+def test_the_guarantee_pays_the_rate_of_whoever_began_it():
+    histories = [
+        {"death_x": "2016-03-01", "death_y": "2021-03-01"},
+        {"death_y": "2016-03-01", "death_x": "2021-03-01"},
+        {"state": "none", "death_year": 2, "opening_state": "only_y"},
+    ]
+    for values in rows_by_model(*histories, options=OPTIONS, **TERMS):
+        net, gross = (np.array([v[name] for v in values]) for name in ("reserve", "gross_reserve"))
+        assert net == pytest.approx(np.array([600, 1000, 600]) * EIGHT_YEARS)
+        assert net == pytest.approx([4279.95, 7133.25, 4279.95], abs=0.005)
+        assert gross - net == pytest.approx(361.51, abs=0.005)
 
 
 def test_nothing_is_owed_or_spent_if_both_died_before_the_guarantee_began():

@@ -9,6 +9,7 @@ import pytest
 import jointlife
 from jointlife import InputError
 from tests import paths
+from tests.engine.support import rows_by_model
 from tests.support import MODELS, POLAND, QX, TABLE, alive, one, policies, survival
 
 EXACT = {"age": "exact", "valuation_date": date(2027, 1, 1)}
@@ -29,6 +30,7 @@ def test_single_lives_and_assumed_partners_against_every_path(seed):
     book, products = paths.book_of(cases)
     options = EXACT | {"products": products, "age_gap": -1, "standard_deviation": True}
     found = jointlife.value(book, paths.TABLE, paths.INTEREST, paths.MODELS, **options)
+    assert found.height == len(cases) * len(paths.MODELS)
     for row in found.iter_rows(named=True):
         case = cases[int(row["policy_id"][1:])]
         p, couple, single = (
@@ -79,11 +81,11 @@ def test_maintenance_ends_with_a_single_life():
         age_y=None,
         premium_term=0,
     )
-    assert found["gross_reserve"] == pytest.approx(2 * found["reserve"])
+    annuity = survival("M", 60, YEARS) @ 1.03**-YEARS
+    assert (found["reserve"], found["gross_reserve"]) == pytest.approx((annuity, 2 * annuity))
 
 
-@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-def test_a_dependant_whose_member_is_gone_is_a_single_life(model):
+def test_a_dependant_whose_member_is_gone_is_a_single_life():
     row = {
         "product": "pension",
         "age_x": None,
@@ -92,19 +94,25 @@ def test_a_dependant_whose_member_is_gone_is_a_single_life(model):
         "amount": 1000,
     }
     annuity = 1000 * alive("F", 76.5, YEARS) @ 1.03**-YEARS
-    assert one(model, options=EXACT, **row)["reserve"] == pytest.approx(annuity)
     stated = {"state": "only_y", "spouse_share": 0.5, "death_x": "2001-01-01"}
-    assert one(model, options=EXACT, **row, **stated)["reserve"] == pytest.approx(annuity / 2)
-    assert one(model, options=EXACT, **row, death_y="2026-01-01")["reserve"] == 0
+    for values in rows_by_model({}, stated, {"death_y": "2026-01-01"}, options=EXACT, **row):
+        assert [v["reserve"] for v in values] == [
+            pytest.approx(annuity),
+            pytest.approx(annuity / 2),
+            0,
+        ]
 
 
 def test_an_assumed_partner_is_of_the_other_sex_and_the_man_is_the_older():
     terms = {"product": "pension", "spouse_share": 1, "premium_term": 0, "options": {"age_gap": 4}}
     assumed = {"age_y": None, "proportion_married": 1}
-    assert one(POLAND, **terms, **assumed) == one(POLAND, **terms, age_y=56)
-    assert one(POLAND, **terms, **assumed, sex_x="F") == one(
-        POLAND, **terms, sex_x="F", sex_y="M", age_y=64
+    wife = {"sex_x": "F", "sex_y": "M", "age_y": 64}
+    rows = assumed, {"age_y": 56}, assumed | {"sex_x": "F"}, wife
+    ((his, with_wife, hers, with_husband),) = rows_by_model(*rows, models={"m": POLAND}, **terms)
+    assert his == pytest.approx(with_wife, rel=1e-14) and hers == pytest.approx(
+        with_husband, rel=1e-14
     )
+    assert his != pytest.approx(hers)
 
 
 def test_the_premium_of_an_assumed_couple_balances_the_mixture():
@@ -113,8 +121,8 @@ def test_the_premium_of_an_assumed_couple_balances_the_mixture():
         "premium_term": 10,
         "options": {"age_gap": 3, "expenses": {"acquisition_fixed": 1}},
     }
-    couple, single = one(POLAND, **terms), one(POLAND, **terms, age_y=None)
-    mixed = one(POLAND, **terms, age_y=None, proportion_married=0.6)
+    rows = {}, {"age_y": None}, {"age_y": None, "proportion_married": 0.6}
+    ((couple, single, mixed),) = rows_by_model(*rows, models={"m": POLAND}, **terms)
     benefits = 0.6 * couple["single_premium"] + 0.4 * single["single_premium"]
     annuity = sum(
         p * own["single_premium"] / own["annual_premium"]
@@ -281,7 +289,7 @@ def test_a_row_that_is_easily_misread_is_warned_of(row, warning):
     ],
 )
 def test_a_row_that_says_what_it_means_is_not_warned_of(row, recwarn):
-    one(options={"extrapolate": True}, **row)
+    assert one(options={"extrapolate": True}, **row)["single_premium"] > 0
     assert not recwarn
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-import jointlife
 from jointlife import InputError, ModelError
-from tests.support import POLAND, TABLE, one, policies
+from tests.engine.support import values_by_model
+from tests.support import POLAND, one, policies
 
 DELTA = np.log(1.03)
 
@@ -43,13 +43,8 @@ def test_the_couple_declared_as_a_multistate_model_is_the_markov_kind():
         {"product": "last_survivor_annuity", "timing": "continuous"},
         {"product": "second_death", "timing": "continuous", "premium_term": 10, "duration": 2},
     )
-    found = jointlife.value(
-        book, TABLE, 0.03, {"declared": declared, "kind": POLAND}, standard_deviation=True
-    )
-    ours, theirs = (
-        found.filter(model=name).drop("policy_id", "model").to_numpy()
-        for name in ("declared", "kind")
-    )
+    models = {"declared": declared, "kind": POLAND}
+    ours, theirs = values_by_model(book, models, standard_deviation=True).values()
     np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
 
 

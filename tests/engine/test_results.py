@@ -90,6 +90,7 @@ def assert_adds_up(working, reserves):
     totals = working.group_by("model", maintain_order=True).agg(
         pl.sum("present_value"), redone=redone.sum()
     )
+    assert len(reserves) > 0
     np.testing.assert_allclose(totals[:, 1:], np.column_stack([reserves] * 2), atol=1e-9)
     assert not working.select("model", "time").is_duplicated().any()
 

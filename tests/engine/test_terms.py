@@ -9,11 +9,11 @@ from scipy import integrate
 
 import jointlife
 from jointlife import Copula, InputError, Markov
-from tests.support import MODELS, POLAND, QX, TABLE, one, policies, survival
+from tests.engine.support import rows_by_model, values_by_model
+from tests.support import MODELS, QX, TABLE, one, policies, survival
 
 V, DELTA = 1 / 1.03, np.log(1.03)
 YEARS = np.arange(70.0)
-EVERY_MODEL = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 
 
 def both(times, x=60, y=57):
@@ -49,15 +49,13 @@ def test_each_timing_is_its_plain_sum_or_integral(model):
     )
 
 
-@EVERY_MODEL
 @pytest.mark.parametrize("product", ["reversionary_annuity", "second_death"])
-def test_mthly_values_tend_to_the_continuous_ones(model, product):
+def test_mthly_values_tend_to_the_continuous_ones(product):
     rows = [{"frequency": m} for m in (4, 12, 360)] + [{"timing": "continuous"}]
-    values = jointlife.value(policies(*rows, product=product, term=25), TABLE, 0.03, {"m": model})[
-        "single_premium"
-    ]
-    gaps = (values[:3] / values[3] - 1).abs().to_numpy()
-    assert gaps[2] < 2e-4 and gaps * [4, 12, 360] == pytest.approx(gaps[2] * 360, rel=0.05)
+    for frame in values_by_model(policies(*rows, product=product, term=25)).values():
+        values = frame["single_premium"].to_numpy()
+        gaps = np.abs(values[:3] / values[3] - 1)
+        assert 0 < gaps[2] < 2e-4 and gaps * [4, 12, 360] == pytest.approx(gaps[2] * 360, rel=0.05)
 
 
 def test_uniform_deaths_give_the_textbook_monthly_annuity():
@@ -93,15 +91,15 @@ def test_a_contractual_premium_drives_the_reserve_but_not_the_net_premium():
     )
 
 
-@pytest.mark.parametrize("share", [0, 0.5, 1])
-def test_a_survivors_premium_can_be_reduced_or_waived(share):
-    k = YEARS[:15]
+def test_a_survivors_premium_can_be_reduced_or_waived():
+    k, shares = YEARS[:15], (0, 0.5, 1)
     alone = survival("M", 60, k) + survival("F", 57, k) - 2 * both(k)
-    found = one(
-        product="second_death", premium_term=15, survivor_premium=share, premium_indexation=0.01
+    terms = {"product": "second_death", "premium_term": 15, "premium_indexation": 0.01}
+    found = jointlife.value(
+        policies(*({"survivor_premium": s} for s in shares), **terms), TABLE, 0.03
     )
-    assert found["single_premium"] / found["annual_premium"] == pytest.approx(
-        (both(k) + share * alone) @ (1.01 * V) ** k
+    assert (found["single_premium"] / found["annual_premium"]).to_list() == pytest.approx(
+        [(both(k) + share * alone) @ (1.01 * V) ** k for share in shares]
     )
 
 
@@ -218,17 +216,16 @@ def test_extrapolation_continues_a_kannisto_table_exactly():
     assert single(table=whole.head(96)) < single(table=whole) - 1e-3
 
 
-@EVERY_MODEL
-def test_a_unisex_basis_ignores_sex_and_keeps_the_dependence(model):
-    options, blend = {"unisex": 0.4}, 0.4 * QX["M"] + 0.6 * QX["F"]
-    found = single(model, options=options)
-    assert found == pytest.approx(single(model, options=options, sex_x="F", sex_y="M"))
-    if model == POLAND:
-        married, widowed = 0.4 * 0.0706 + 0.6 * 0.1155, 0.4 * 0.2817 - 0.6 * 0.0212
-        model = Markov(married, married, widowed, widowed)
-    assert found == pytest.approx(
-        single(model, table=pl.DataFrame({"age": range(101), "M": blend, "F": blend}))
+def test_a_unisex_basis_ignores_sex_and_keeps_the_dependence():
+    blend = 0.4 * QX["M"] + 0.6 * QX["F"]
+    married, widowed = 0.4 * 0.0706 + 0.6 * 0.1155, 0.4 * 0.2817 - 0.6 * 0.0212
+    unisex = rows_by_model({}, {"sex_x": "F", "sex_y": "M"}, options={"unisex": 0.4})
+    blended = rows_by_model(
+        models=MODELS | {"markov": Markov(married, married, widowed, widowed)},
+        options={"table": pl.DataFrame({"age": range(101), "M": blend, "F": blend})},
     )
+    for (usual, swapped), (expected,) in zip(unisex, blended, strict=True):
+        assert usual == pytest.approx(expected) and swapped == pytest.approx(expected)
 
 
 def test_gross_premium_and_gross_and_zillmer_reserves():
@@ -258,12 +255,11 @@ def test_lapses_with_no_surrender_value_are_one_more_decrement():
     assert single(lapse_rate=0.05) == pytest.approx(both(YEARS) @ (0.95 * V) ** YEARS)
 
 
-@EVERY_MODEL
-def test_a_full_surrender_value_changes_neither_premium_nor_reserve(model):
+def test_a_full_surrender_value_changes_neither_premium_nor_reserve():
     terms = {"product": "second_death", "premium_term": 20, "duration": 7.5, "frequency": 4}
-    assert one(model, lapse_rate=0.08, surrender_share=1, **terms) == pytest.approx(
-        one(model, **terms)
-    )
+    rows = {}, {"lapse_rate": 0.08, "surrender_share": 1}, {"lapse_rate": 0.08}
+    for plain, repaid, forfeited in rows_by_model(*rows, **terms):
+        assert repaid == pytest.approx(plain) != forfeited
 
 
 @pytest.mark.parametrize(

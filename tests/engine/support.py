@@ -1,0 +1,19 @@
+"""Valuing several policies under several models in one call, as validation takes most of a call."""
+
+import jointlife
+from tests.support import MODELS, TABLE, policies
+
+
+def values_by_model(book, models=MODELS, table=TABLE, interest=0.03, **options):
+    """For each model, a frame that is sure to have every policy, in their order."""
+    values = jointlife.value(book, table, interest, models, **options)
+    by_model = {name: values.filter(model=name) for name in models}
+    for frame in by_model.values():
+        assert frame["policy_id"].to_list() == book["policy_id"].to_list()
+    return {name: frame.drop("policy_id", "model") for name, frame in by_model.items()}
+
+
+def rows_by_model(*rows, models=MODELS, options=None, **common):
+    """For each model, a dictionary of values for each of these policies."""
+    by_model = values_by_model(policies(*rows, **common), models, **options or {})
+    return [frame.to_dicts() for frame in by_model.values()]
