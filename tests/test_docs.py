@@ -9,9 +9,11 @@ from pathlib import Path
 import pytest
 from jointlife.warehouse.config.parsing import settings_from
 from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.inputs.schemas import SCHEMAS
 from jointlife.warehouse.store import catalogue
 from pydantic import BaseModel
 
+from tests.reading import input_tables
 from tests.support import QUICK, Project, blocks, cli
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -90,10 +92,18 @@ def test_links_lead_somewhere():
 def test_configuration_examples_are_valid(text):
     given = tomllib.loads(text)
     inputs = {"life_table": "table.csv"} | given.get("inputs", {})
-    assert (
-        settings_from(given | {"inputs": inputs, "basis": {"interest": 0}}).model_fields_set
-        >= given.keys()
-    )
+    basis = {"interest": 0} | given.get("basis", {})
+    settings = settings_from(given | {"inputs": inputs, "basis": basis})
+    assert given and settings.model_fields_set >= given.keys()
+    assert settings.basis.model_fields_set == basis.keys()
+
+
+def test_the_tables_of_input_columns_are_the_schemas():
+    shown = [name for page in PAGES.values() for _, name in input_tables.TABLE.findall(page)]
+    assert sorted(shown) == sorted(SCHEMAS)
+    for name, page in PAGES.items():
+        remedy = f"docs/{name}.md is out of date; run `python -m tests.reading.input_tables`"
+        assert page == input_tables.regenerated(page), remedy
 
 
 def test_every_setting_and_table_is_documented():

@@ -7,9 +7,11 @@ from datetime import date
 import numpy as np
 import polars as pl
 import pytest
+from jointlife.warehouse.reading.faults import Findings
 
 import jointlife
 from jointlife import InputError, ModelError, read_life_table
+from tests.reading.support import reader_of
 from tests.support import EXPECTED, TABLE, cli, policies, published_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -259,7 +261,8 @@ def test_the_bank_of_englands_curve_is_continuous_and_a_holiday_takes_the_day_be
 
 def test_bonds_that_pay_the_treasurys_par_yields_are_worth_their_face(project):
     curve = f"interest = {{ path = '{path_of('daily-treasury-rates.csv')}', date = 2023-12-20 }}"
-    spot = project.configure(basis=curve).run().sql("FROM yield_curve WHERE term >= 0.5")
+    tables = reader_of(project.configure(basis=curve)).assumptions(Findings())
+    spot = tables["yield_curve"].filter(pl.col("term") >= 0.5)
     factors = ((1 + spot["rate"]) ** -spot["term"]).to_numpy()
     for years, coupon in ((1, 0.0488), (10, 0.0386), (30, 0.0398)):
         assert coupon / 2 * factors[: 2 * years].sum() + factors[2 * years - 1] == pytest.approx(1)
@@ -296,9 +299,8 @@ def test_a_censuss_totals_are_passed_over():
 
 
 def test_day_numbers_that_look_like_years_are_days(project):
-    fit = "[fit.copula]\nfamilies = ['frank']"
-    project.configure(fit, lifetimes=FILES / "s6_excel_day_numbers.csv").run()
-    births = project.sql("SELECT birth_x FROM lifetimes ORDER BY line")["birth_x"]
+    project.configure(lifetimes=FILES / "s6_excel_day_numbers.csv")
+    births = reader_of(project).lifetimes(Findings())["lifetimes"].sort("line")["birth_x"]
     assert len(births) == 60 and births[:2].to_list() == [date(1904, 2, 8), date(1905, 3, 14)]
     assert "so 1900 is read as one too" in cli("check", project.root)[1]
 
