@@ -52,11 +52,11 @@ def _from_survivors(lx: Values) -> Values:
     }
 
 
-def _assert_same(found: list[tuple[Any, ...]], expected: Values) -> None:
-    own = {(row[0], row[1] if row[2:] and row[1] else 0): row[-1] for row in found}
-    assert own.keys() == expected.keys(), sorted(own.keys() ^ expected.keys())[:5]
+def _assert_same(rows: list[tuple[Any, ...]], expected: Values) -> None:
+    rates = {(row[0], row[1] if row[2:] and row[1] else 0): row[-1] for row in rows}
+    assert rates.keys() == expected.keys(), sorted(rates.keys() ^ expected.keys())[:5]
     np.testing.assert_allclose(
-        [own[place] for place in expected], list(expected.values()), atol=1e-15
+        [rates[place] for place in expected], list(expected.values()), atol=1e-15
     )
 
 
@@ -64,13 +64,15 @@ def _read(read: Any, path: Path, **options: Any) -> tuple[Any, str]:
     """The result, and whether it took an option or gave a warning."""
     findings, source = Findings(), Source(path=path.name, **options)
     try:
-        found = read([("M", source, [File(path.name, path)])], findings)
+        result = read([("M", source, [File(path.name, path)])], findings)
     except InputError as error:
-        if asked := {name: own for name, own in ANSWERS.items() if f"et {name} =" in str(error)}:
+        if asked := {
+            name: answer for name, answer in ANSWERS.items() if f"et {name} =" in str(error)
+        }:
             return _read(read, path, **options, **asked)[0], f"after asking for {next(iter(asked))}"
         raise
     doubts = [text for text in findings.warnings if not re.search("used for M|no file for F", text)]
-    return found, "with a warning" if doubts else "as it is"
+    return result, "with a warning" if doubts else "as it is"
 
 
 def _refused(read: Any, path: Path, reason: str) -> None:
@@ -83,14 +85,14 @@ def _refused(read: Any, path: Path, reason: str) -> None:
 
 
 def _select_rates(number: int, parts: list[Values]) -> Values:
-    found: Values = {}
+    rates: Values = {}
     for part in reversed(parts):
         ages, first = sorted({age for age, _ in part}), min(year for _, year in part)
         around = range(-(ages[0] % 5), 5 - ages[0] % 5) if ages[1] - ages[0] == 5 else [0]
         for (age, year), rate in part.items():
             issued = age - (year - first) * (number in BY_ATTAINED_AGE)
-            found |= {(issued + by, year - first): rate for by in around if issued >= ages[0]}
-    return found
+            rates |= {(issued + by, year - first): rate for by in around if issued >= ages[0]}
+    return rates
 
 
 def _scale(path: Path, number: int, values: Values) -> str:

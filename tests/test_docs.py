@@ -14,7 +14,7 @@ from jointlife.warehouse.store import catalogue
 from pydantic import BaseModel
 
 from tests.reading import input_tables
-from tests.support import QUICK, Project, blocks, cli
+from tests.support import QUICK, TABLE, Project, blocks, cli
 
 DOCS = Path(__file__).parents[1] / "docs"
 PAGES = {path.stem: path.read_text("utf-8") for path in DOCS.glob("*.md")}
@@ -59,6 +59,8 @@ def test_the_tutorial_on_valuing_a_scheme(tmp_path):
     project.write("jointlife.toml", blocks("toml", page)[0] + QUICK)
     assert_prints_what_the_page_shows(project.run(), page)
     assert "the reserve is 281,445." in cli("explain", "P2", "--project", tmp_path)[1]
+    read = project.value("SELECT q65 FROM input_readings WHERE sex = 'M'")
+    assert read == TABLE.filter(sex="M", age=65)["qx"].item()
 
 
 def test_the_tutorial_on_measuring_dependence(tmp_path):

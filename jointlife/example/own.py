@@ -7,15 +7,12 @@ from pathlib import Path
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.inputs.portfolio.proposal import Column, propose
+from jointlife.warehouse.inputs.portfolio.schema import Choices, as_written
+from jointlife.warehouse.reading.formats.headers import Names
 
 TO_DO = "TO DO"
 _MOST_CODES = 30
-_NEEDED = {
-    "policy_id": ("policy_id",),
-    "product": ("product",),
-    "amount": ("amount", "current_amount"),
-    "birth_x": ("birth_x", "age_x"),
-}
+_NEEDED = Names.of(as_written(Choices())).needed
 
 
 def _quoted(text: str) -> str:
@@ -30,7 +27,7 @@ def _mapping(columns: list[Column]) -> list[str]:
     for column in (column for column in columns if column.is_guess):
         note = " ".join(filter(None, ["guessed", column.doubt]))
         lines.append(f"{f'{column.name} = {_quoted(column.heading)}':44} # {note}")
-    for name in (name for name, any_of in _NEEDED.items() if not names & set(any_of)):
+    for name in (any_of[0] for any_of in _NEEDED if not names & set(any_of)):
         lines.append(
             f'# {name} = ""   # {TO_DO}: no heading suggests it; name one, or add the column'
         )
@@ -56,7 +53,7 @@ def _codes(columns: list[Column]) -> list[str]:
 
 def configuration(extract: Path, folder: Path, sheet: str | None) -> tuple[str, list[Column]]:
     """The basis is left for the user to choose, so it does not run until that is done."""
-    found, columns = propose(File(str(extract), extract), Source(path=str(extract), sheet=sheet))
+    longest, columns = propose(File(str(extract), extract), Source(path=str(extract), sheet=sheet))
     try:
         path = Path(os.path.relpath(extract.resolve(), folder.resolve()))
     except ValueError:  # on another drive
@@ -70,8 +67,8 @@ def configuration(extract: Path, folder: Path, sheet: str | None) -> tuple[str, 
         "",
         "[inputs.portfolio]",
         f"path = {_quoted(path.as_posix())}",
-        *[f"sheet = {_quoted(sheet or found)}" + "   # guessed: the longest" * (not sheet)]
-        * bool(sheet or found),
+        *[f"sheet = {_quoted(sheet or longest)}" + "   # guessed: the longest" * (not sheet)]
+        * bool(sheet or longest),
         *_mapping(columns),
         *_codes(columns),
         "",

@@ -1,3 +1,6 @@
+import functools
+import io
+
 import openpyxl
 import polars as pl
 import pytest
@@ -186,6 +189,12 @@ def test_a_broken_table_is_refused_with_its_place(read, content, message):
         read(content)
 
 
+@functools.cache
+def workbook(name):
+    content = io.BytesIO(published_data(f"layouts/{name}").read_bytes())
+    return openpyxl.load_workbook(content, read_only=True)
+
+
 def published(name, **options):
     file = File(name, published_data(f"layouts/{name}"))
     return read_life_table([(None, Source(path=name, **options), [file])], Findings())
@@ -233,11 +242,8 @@ def test_text_layouts_give_the_rates_in_the_file(name, sex, delimiter, place):
     [(GUS, "1990"), (GUS, "2012"), (GUS, "2022"), (ONS, "2017-2019"), (ONS, "1980-1982")],
 )
 def test_workbooks_give_the_rates_in_the_file(name, sheet):
-    book = openpyxl.load_workbook(published_data(f"layouts/{name}"), read_only=True)
-    rows = [
-        row for row in book[sheet].iter_rows(values_only=True) if row and isinstance(row[0], int)
-    ]
-    book.close()
+    rows = workbook(name)[sheet].iter_rows(values_only=True)
+    rows = [row for row in rows if row and isinstance(row[0], int)]
     if name == GUS:
         printed = [(" MF"[row[0]], row[1], row[3]) for row in rows]
     else:

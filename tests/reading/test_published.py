@@ -213,9 +213,10 @@ def test_what_no_real_table_looks_like_is_warned_of(change, oddity):
 )
 def test_improvement_scales(name, year, factors):
     contracts = [(age, 1) for age in factors]
+    plain = covers(TABLE, *contracts)
     for scale in (path_of(name), {"M": path_of(name)}):
         improved = covers(TABLE, *contracts, improvement=scale, table_year=year)
-        ratios = np.divide(improved, covers(TABLE, *contracts))
+        ratios = np.divide(improved, plain)
         assert ratios == pytest.approx(list(factors.values()), abs=1e-6)
 
 
@@ -302,7 +303,8 @@ def test_day_numbers_that_look_like_years_are_days(project):
     project.configure(lifetimes=FILES / "s6_excel_day_numbers.csv")
     births = reader_of(project).lifetimes(Findings())["lifetimes"].sort("line")["birth_x"]
     assert len(births) == 60 and births[:2].to_list() == [date(1904, 2, 8), date(1905, 3, 14)]
-    assert "so 1900 is read as one too" in cli("check", project.root)[1]
+    output = cli("check", project.root)[1]
+    assert "so 1900 is read as one too" in output and "q at 65 is" in output
 
 
 def test_a_scheme_on_rp_2014_with_mp_2020_and_an_eiopa_curve(project):
@@ -313,23 +315,30 @@ def test_a_scheme_on_rp_2014_with_mp_2020_and_an_eiopa_curve(project):
         life_table={"path": table, "table": ["Employee", "Healthy Annuitant"]},
         portfolio="policy_id,product,amount,birth_x\nA,pension,1,1953-01-01\n",
     )
-    output = cli("check", project.root)[1]
-    assert "q at 65 is 0.011013" in output and "-0.358% at 1 and 0.802% at 10 years" in output
-    project.run()
-    assert (
-        project.value("SELECT q65 FROM input_readings WHERE title LIKE '%Annuitant%'") == 0.011013
-    )
+    reader, findings = reader_of(project), Findings()
+    tables = reader.life_table(findings) | reader.assumptions(findings)
+    notes = "\n".join(findings.notes)
+    assert "q at 65 is 0.011013" in notes and "-0.358% at 1 and 0.802% at 10 years" in notes
+    assert [row["q65"] for row in findings.readings if "Annuitant" in row["title"]] == [0.011013]
 
     def cells(text):
         return {int(t): float(value) for t, value in re.findall(r'<Y t="(\d+)">([^<]+)<', text)}
 
     q = cells(table.read_text("utf-8").split("<Table>")[2])
     by_age = dict(re.findall(r'<Axis t="(\d+)">(.*?)</Axis>', scale.read_text("utf-8"), re.S))
-    spot, alive, expected = project.sql("FROM yield_curve")["rate"], 1.0, 0.0
+    spot, alive, expected = tables["yield_curve"]["rate"], 1.0, 0.0
     for k, age in enumerate(range(65, 121)):
         expected += alive * (1 + spot[k - 1]) ** -k
         falls = cells(by_age[str(age)])
         alive *= 1 - q[age] * np.prod(
             [1 - falls[min(year, 2036)] for year in range(2015, 2019 + k)]
         )
-    assert project.value("SELECT reserve FROM valuation") == pytest.approx(expected)
+    values = jointlife.value(
+        project.root / "portfolio.csv",
+        {"path": table, "table": ["Employee", "Healthy Annuitant"]},
+        {"path": curve, "sheet": "RFR_spot_no_VA", "currency": "EUR"},
+        improvement={"M": scale},
+        table_year=2014,
+        valuation_date=date(2018, 1, 1),
+    )
+    assert values["reserve"].item() == pytest.approx(expected)

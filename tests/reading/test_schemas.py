@@ -9,7 +9,7 @@ import sys
 import pandera.polars as pa
 import polars as pl
 import pytest
-from jointlife.warehouse.inputs.reader import rejects_of
+from jointlife.warehouse.inputs.reader import Reader, rejects_of
 from jointlife.warehouse.inputs.schemas import SCHEMAS, describe
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.schema import required, rule
@@ -32,7 +32,10 @@ tree = { theta = 0.2, lives = ["y", { theta = 0.5, lives = ["x", "z"] }] }
 [models.sickness]
 kind = "multistate"
 states = ["well", "ill", "dead"]
-intensities = { "well->ill" = 0.01, "well->dead" = 0.01, "ill->dead" = 0.02, "ill->well" = { constant = 1, by_duration = [[1, 0.1]] } }
+[models.sickness.intensities]
+"well->ill" = 0.01
+"well->dead" = 0.01
+"ill->well" = { constant = 1, by_duration = [[1, 0.1]] }
 [models.service]
 kind = "decrement"
 table = "service.csv"
@@ -146,12 +149,13 @@ BROKEN = {
     "premium_term.not_of_dependant": DEPENDANT | {"premium_term": 5, "duration": 1},
     "proportion_married.of_a_couple": FAMILY | {"proportion_married": 0.5},
     "proportion_married.without_y": {"proportion_married": 0.5},
-    "proportion_married.while_x_lives": SINGLE | {"proportion_married": 0.5, "state": "none", "duration": 1},
+    "proportion_married.while_x_lives": SINGLE
+    | {"proportion_married": 0.5, "state": "none", "duration": 1},
     "lump_sum.given": SERVICE | {"lump_sum": None},
     "spouse_share.given_for_partner": {"product": "pension"},
     "policy_id.unique": {"policy_id": "twice"},
     "member_id.same_lives": {"member_id": "M"},
-}  # fmt: skip
+}
 
 
 @pytest.fixture
@@ -185,7 +189,7 @@ def test_each_rule_of_the_portfolio_refuses_its_row_and_nothing_else_does(projec
     faults = quarantined(project).filter(pl.col("line") <= len(BROKEN) + 2).sort("line")
     names = list(BROKEN)
     told = [(names[line - 2], column) for line, column in faults.select("line", "column").rows()]
-    assert told == [(name, name.partition(".")[0]) for name in names], set(told) ^ set([(name, name.partition(".")[0]) for name in names])
+    assert told == [(name, name.partition(".")[0]) for name in names]
     rules = {check.name: check.error for check in SCHEMAS["portfolio"].checks}
     for name, problem, remedy in zip(names, faults["problem"], faults["remedy"], strict=True):
         pattern = re.escape(rules.get(name, rules["child_term.given"])).replace(r"\{\}", ".+")
@@ -264,54 +268,131 @@ WITH_ISSUE = {
 DATED = "Birth X,Death X,Birth Y,Death Y"
 # A file with one thing wrong, and how its one fault begins.
 ONE_CAUSE = [
-    (members("1,2050-01-01,0.8,0.5", **WITH_SHARE), "2, column Date of birth (policy 'A0'): '2050-01-01' is after the valuation date"),
-    (members("1,1900-01-01,0.8,0.5", **WITH_SHARE), "2, column Date of birth (policy 'A0'): '1900-01-01' gives x's age as 127, and that is beyond the table"),
-    (members("1,0000-01-01,"), "2, column Date of birth (policy 'A0'): '0000-01-01' gives x's age as 2027"),
+    (
+        members("1,2050-01-01,0.8,0.5", **WITH_SHARE),
+        "2, column Date of birth (policy 'A0'): '2050-01-01' is after the valuation date",
+    ),
+    (
+        members("1,1900-01-01,0.8,0.5", **WITH_SHARE),
+        "2, column Date of birth (policy 'A0'): "
+        "'1900-01-01' gives x's age as 127, and that is beyond the table",
+    ),
+    (
+        members("1,0000-01-01,"),
+        "2, column Date of birth (policy 'A0'): '0000-01-01' gives x's age as 2027",
+    ),
     (members("1,1960-01-01,", "1,,"), "3, column Date of birth (policy 'A1'): is blank"),
     (members("1,31/02/1960,"), "2, column Date of birth (policy 'A0'): '31/02/1960' is not a date"),
     (members("-1,1960-01-01,"), "2, column Pension (policy 'A0'): '-1' is outside 0 to"),
-    (members("1,1960-01-01,0.8"), "2, column spouse_share (not in the file; policy 'A0'): is blank or absent"),
-    (members("1,1960-01-01,,1961-01-01,1900-01-01", **WITH_ISSUE), "2, column Date of birth (policy 'A0'): '1960-01-01' is after \"Began\""),
-    (lifetimes(f"{DATED}\n1950,1940,1950,2010"), "2, column Death X: '1940' gives x's age as -10, and that is a death before birth"),
-    (lifetimes(f"{DATED}\n1950,2010,1850-01-01,"), "2, column Birth Y: '1850-01-01' gives y's age as 176.99, and that is too old to be still alive; give \"Death Y\""),
-    (lifetimes(f"{DATED}\n1950,2010,1850,2010"), "2, column Death Y: '2010' gives y's age as 160, and that is older than anyone"),
+    (
+        members("1,1960-01-01,0.8"),
+        "2, column spouse_share (not in the file; policy 'A0'): is blank or absent",
+    ),
+    (
+        members("1,1960-01-01,,1961-01-01,1900-01-01", **WITH_ISSUE),
+        "2, column Date of birth (policy 'A0'): '1960-01-01' is after \"Began\"",
+    ),
+    (
+        lifetimes(f"{DATED}\n1950,1940,1950,2010"),
+        "2, column Death X: '1940' gives x's age as -10, and that is a death before birth",
+    ),
+    (
+        lifetimes(f"{DATED}\n1950,2010,1850-01-01,"),
+        "2, column Birth Y: '1850-01-01' gives y's age as 176.99, "
+        'and that is too old to be still alive; give "Death Y"',
+    ),
+    (
+        lifetimes(f"{DATED}\n1950,2010,1850,2010"),
+        "2, column Death Y: '2010' gives y's age as 160, and that is older than anyone",
+    ),
     (lifetimes(f"{DATED}\n1950,2010,1950,2010\n,2010,1950,2010"), "3, column Birth X: is blank"),
     (lifetimes(f"{DATED},Dead X\n1950,,1950,2010,1"), "2, column Dead X: 'true' has no death"),
-    (lifetimes(f"{DATED},Issue date\n1950-01-01,1990-01-01,1950,,2000-01-01"), "2, column Death X: '1990-01-01' is a death before issue"),
-    (lifetimes(f"{DATED},Issue date,State\n1950,,1950,,2000-01-01,only_y"), "2, column Death X: is blank, but the state says that x has died"),
-    (lifetimes(f"{DATED},Issue date\n1950,,1950,,2000-01-01\n1950,,1950,,"), "3, column Issue date: is blank, so it is not known since when"),
-    (lifetimes("Age X,Age Y,Entry age X\n-5,70,60"), "2, column Age X: '-5' is a death before birth"),
-    (lifetimes("Age X,Age Y,Entry age X\n55,70,60"), "2, column Entry age X: '60' is negative, or later than \"Age X\""),
+    (
+        lifetimes(f"{DATED},Issue date\n1950-01-01,1990-01-01,1950,,2000-01-01"),
+        "2, column Death X: '1990-01-01' is a death before issue",
+    ),
+    (
+        lifetimes(f"{DATED},Issue date,State\n1950,,1950,,2000-01-01,only_y"),
+        "2, column Death X: is blank, but the state says that x has died",
+    ),
+    (
+        lifetimes(f"{DATED},Issue date\n1950,,1950,,2000-01-01\n1950,,1950,,"),
+        "3, column Issue date: is blank, so it is not known since when",
+    ),
+    (
+        lifetimes("Age X,Age Y,Entry age X\n-5,70,60"),
+        "2, column Age X: '-5' is a death before birth",
+    ),
+    (
+        lifetimes("Age X,Age Y,Entry age X\n55,70,60"),
+        "2, column Entry age X: '60' is negative, or later than \"Age X\"",
+    ),
     (lifetimes("Age X,Age Y\n55-51,70"), "2, column Age X: '55' begins a band that runs backwards"),
     (lifetimes("Age X,Age Y,Count\n55,70,"), "2, column Count: is blank"),
-    (input_named("families", "Age X,Age Y,Age Z\n70,70,200"), "2, column Age Z: '200' is outside 0 to 123"),
+    (
+        input_named("families", "Age X,Age Y,Age Z\n70,70,200"),
+        "2, column Age Z: '200' is outside 0 to 123",
+    ),
     (census("M,60,married,1,,lots,0"), "2, column Population start: 'lots' is not a finite number"),
-    (census("M,60,married,1,,,"), "2, column Exposure: is blank; give it, or \"Population start\""),
+    (census("M,60,married,1,,,"), '2, column Exposure: is blank; give it, or "Population start"'),
     (census("M,60,married,1,,9,"), "2, column population_end (not in the file): is blank"),
     (census("M,60,married,1,,9,50"), "2, column Population start: '9' rolls forward to below zero"),
     (census("M,60,married,1,0,,"), "2, column Deaths: '1' has nobody exposed"),
     (census("M,64-60,married,1,9,,"), "2, column Age band: '64' begins a band that runs backwards"),
-    (census("M,60-64,married,1,9,,\nM,62,married,1,9,,"), "3, column Age band: '62' repeats or overlaps"),
-    (life_table("Alter,Males,Females\n60,0.01,0.01\n61,0.01,7\n"), "3, column Females: '7' is outside 0 to 1"),
-    (life_table("Alter,Males,Females\n60,0.01,0.01\n62,0.01,0.01\n"), "3, column Alter: '62' follows a gap: there is no age 61"),
+    (
+        census("M,60-64,married,1,9,,\nM,62,married,1,9,,"),
+        "3, column Age band: '62' repeats or overlaps",
+    ),
+    (
+        life_table("Alter,Males,Females\n60,0.01,0.01\n61,0.01,7\n"),
+        "3, column Females: '7' is outside 0 to 1",
+    ),
+    (
+        life_table("Alter,Males,Females\n60,0.01,0.01\n62,0.01,0.01\n"),
+        "3, column Alter: '62' follows a gap: there is no age 61",
+    ),
     (life_table("Alter,Males\n60,0.01\n60,0.01\n"), "3, column Alter: '60' is there twice"),
     (life_table("Alter,Males\n60-64,0.01\n"), "2, column Alter: '60' begins a band of ages"),
-    (life_table("Age,Males\n60,900\n61,800\n62,7oo\n63,600\n"), "4, column Males: '7oo' is not a finite number"),
-    (life_table("sex,age,LX\nM,60,900\nM,61,950\n"), "3, column LX: '950' is more than at the age before"),
-    (life_table("Table Name:,Male\nRow\\Column,1,3\n60,.1,.1\n\nRow\\Column,1\n60,.1\n"), "3, column duration: '3' follows a gap or a repeat"),
+    (
+        life_table("Age,Males\n60,900\n61,800\n62,7oo\n63,600\n"),
+        "4, column Males: '7oo' is not a finite number",
+    ),
+    (
+        life_table("sex,age,LX\nM,60,900\nM,61,950\n"),
+        "3, column LX: '950' is more than at the age before",
+    ),
+    (
+        life_table("Table Name:,Male\nRow\\Column,1,3\n60,.1,.1\n\nRow\\Column,1\n60,.1\n"),
+        "3, column duration: '3' follows a gap or a repeat",
+    ),
     (improvement("Age,Improvement\n60,1.5"), "2, column Improvement: '1.5' is outside -0.2 to 0.2"),
     (improvement("Age,Year,Rate\n60,2020,0.01\n61,,0.01"), "3, column Year: is blank"),
     (improvement("Sex,Age,Rate\nM,60,0.01\nM,61,0.01"), "2, column Sex: 'M' is the only sex"),
-    (improvement("Men,,\nAge,2020,2021\n60,0.01,1\n"), "3, column 2021: '1' is outside -0.2 to 0.2"),
+    (
+        improvement("Men,,\nAge,2020,2021\n60,0.01,1\n"),
+        "3, column 2021: '1' is outside -0.2 to 0.2",
+    ),
     (curve("Maturity,Spot\n1,0.03\n2,3"), "3, column Spot: '3' is outside -0.2 to 0.5"),
     (curve("Maturity,Spot\n1,0.03\n1,0.03"), "3, column Maturity: '1' is there twice"),
     (curve("Years,Euro\n1,0.03\n2,3\n3,0.03"), "3, column Euro: '3' is outside -0.2 to 0.5"),
     ((RATES, "X,Rate\n60,0.1\n6l,0.1\n62,0.1"), "3, column X: '6l' is not a finite number"),
-    (decrements("counts", "X,LX,Death\n60,100,10\n61,95,10\n62,80,10"), "3, column LX: '95' is not the age before's \"LX\" less its exits"),
-    (decrements("counts", "X,LX,Death\n60,100,110\n61,90,10"), "2, column LX: '100' is less than the exits"),
-    (decrements("probabilities", "X,Death,Ill health\n60,0.1,7"), "2, column Ill health: '7' is outside 0 to 1"),
-    (decrements("probabilities", "X,Death,Ill health\n60,0.6,0.6"), "2, column X: '60' has probabilities that sum to 1.2"),
-]  # fmt: skip
+    (
+        decrements("counts", "X,LX,Death\n60,100,10\n61,95,10\n62,80,10"),
+        "3, column LX: '95' is not the age before's \"LX\" less its exits",
+    ),
+    (
+        decrements("counts", "X,LX,Death\n60,100,110\n61,90,10"),
+        "2, column LX: '100' is less than the exits",
+    ),
+    (
+        decrements("probabilities", "X,Death,Ill health\n60,0.1,7"),
+        "2, column Ill health: '7' is outside 0 to 1",
+    ),
+    (
+        decrements("probabilities", "X,Death,Ill health\n60,0.6,0.6"),
+        "2, column X: '60' has probabilities that sum to 1.2",
+    ),
+]
 
 
 def configured(project, settings, text):
@@ -320,7 +401,9 @@ def configured(project, settings, text):
     return project.configure(settings, basis=interest)
 
 
-def test_one_cause_is_one_fault_under_the_files_own_heading(project, failed):
+def test_one_cause_is_one_fault_under_the_files_own_heading(project, failed, monkeypatch):
+    table = reader_of(project.configure()).life_table(Findings())
+    monkeypatch.setattr(Reader, "life_table", lambda *_: table)
     for given, begins in ONE_CAUSE:
         faults = faults_of(configured(project, *given))
         assert len(faults) == 1 and faults[0].startswith(f"in.csv, line {begins}"), faults

@@ -29,7 +29,7 @@ from jointlife.warehouse.reading.values.dates import Dates
 _TENOR = re.compile(
     r"(?i)(\d+(?:[.,]\d+)?)[ -]?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)"
 )
-_A_YEAR = {"d": 365, "w": 365 / 7, "m": 12, "y": 1}
+_UNITS_PER_YEAR = {"d": 365, "w": 365 / 7, "m": 12, "y": 1}
 _CODE = re.compile(r"([A-Z]{2,3})_(?:(\d\d?)_(\d\d?)_(\d{4}))?")  # EIOPA's, as EUR_31_12_2017_SWP
 # A weekend and the holidays around it.
 _DAYS_WITHOUT_TRADING = 7
@@ -59,8 +59,10 @@ class Curve:
 
 def in_years(term: str) -> str:
     """A tenor such as 6M as a number; anything else as it is."""
-    if found := _TENOR.fullmatch(term.strip()):
-        return f"{NUMERIC}{float(found[1].replace(',', '.')) / _A_YEAR[found[2][0].lower()]!r}"
+    if tenor := _TENOR.fullmatch(term.strip()):
+        return (
+            f"{NUMERIC}{float(tenor[1].replace(',', '.')) / _UNITS_PER_YEAR[tenor[2][0].lower()]!r}"
+        )
     return term
 
 
@@ -103,13 +105,13 @@ def _by_currency(sheet: Sheet) -> Iterator[Curve]:
 
 def _terms_across(rows: list[Row]) -> int | None:
     """The last header row of terms; one in years may stand under one in months."""
-    found = None
+    header = None
     for at, (_, cells) in enumerate(rows[: limits.HEADER_WITHIN]):
-        if found is not None and re.search(r"\d", cells[0]):
+        if header is not None and re.search(r"\d", cells[0]):
             break
         if not re.search(r"\d", cells[0]) and _rise([c.strip() for c in cells[1:] if c.strip()]):
-            found = at
-    return found
+            header = at
+    return header
 
 
 def choose_day(name: str, days: list[date], source: Source, today: date) -> date:
@@ -176,12 +178,12 @@ def _chosen(name: str, curves: list[Curve], source: Source) -> Curve:
     if source.currency:
         # A currency's code begins with its country's, which is all that EIOPA gives.
         code = source.currency.upper()
-        own = [c for c in curves if c.code in (code, code[:2]) and len(code) < 4 and c.code]
-        own = own or [curves[i] for i in matching([c.title for c in curves], source.currency)]
-        if not own:
+        named = [c for c in curves if c.code in (code, code[:2]) and len(code) < 4 and c.code]
+        named = named or [curves[i] for i in matching([c.title for c in curves], source.currency)]
+        if not named:
             known = ", ".join(dict.fromkeys(curve.title for curve in curves))
             raise InputError(f"{name} has no curve for {code}; set `currency` to one of {known}")
-        curves = own
+        curves = named
     if len(sheets := list(dict.fromkeys(curve.name for curve in curves))) > 1:
         listed = ", ".join(sheet.removeprefix(name)[1:-1] for sheet in sheets)
         raise InputError(f"{name} has curves on several sheets; set `sheet` to one of {listed}")

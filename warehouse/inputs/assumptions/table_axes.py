@@ -73,11 +73,11 @@ def _rows_are(
 def _in_groups(select: pl.DataFrame, table: Table, findings: Findings) -> pl.DataFrame:
     """Rows five years apart stand for groups: 62 for 60 to 64, as does 60 if the table says so."""
     ages = select["age"].unique().sort()
-    apart = ages.filter((ages.diff() == _GROUP) | (ages.diff(-1) == -_GROUP))
-    if apart.is_empty() and (ages.diff() == 1).all():
+    grouped = ages.filter((ages.diff() == _GROUP) | (ages.diff(-1) == -_GROUP))
+    if grouped.is_empty() and (ages.diff() == 1).all():
         return select
     below = 0 if f"{ages[0]}-{ages[0] + 4}" in table.description else 2
-    if (apart % _GROUP != below).any() or not ages.diff().is_in([1, _GROUP]).all():
+    if (grouped % _GROUP != below).any() or not ages.diff().is_in([1, _GROUP]).all():
         findings.warn(
             f"{table.name}: only some ages at issue have select rates, and the others get the "
             "ultimate ones; give select rates for each age, or set basis.select = false"
@@ -85,9 +85,10 @@ def _in_groups(select: pl.DataFrame, table: Table, findings: Findings) -> pl.Dat
         return select
     findings.warn(
         f"{table.name}: its select rates are for five-year groups of ages, such as "
-        f"{apart[-1] - below} to {apart[-1] - below + 4}, and each age at issue gets its group's"
+        f"{grouped[-1] - below} to {grouped[-1] - below + 4}, "
+        "and each age at issue gets its group's"
     )
-    is_group = _AGE.is_in(apart.implode())
+    is_group = _AGE.is_in(grouped.implode())
     spread = select.filter(is_group).join(
         pl.DataFrame({"by": range(-below, _GROUP - below)}), how="cross"
     )
@@ -136,7 +137,9 @@ def _years_are(rows: pl.DataFrame, table: Table) -> str:
     if starts.height > 2 and (starts["year"] + starts["age"]).n_unique() == 1:
         return "birth"
     first, last = rows["year"].sort().gather([0, -1])
-    birth, calendar = (bool(own.search(table.description)) for own in (_SAYS_BIRTH, _SAYS_CALENDAR))
+    birth, calendar = (
+        bool(says.search(table.description)) for says in (_SAYS_BIRTH, _SAYS_CALENDAR)
+    )
     if birth == calendar:
         raise InputError(
             f"{table.name} has rates by age and year, from {first} to "

@@ -47,8 +47,8 @@ def review(rows: pl.DataFrame, table: Table, how: str, year: int, findings: Find
             findings.warn(f"{table.name}: its last year is {last}, whose rates are kept after it")
         rates, how = period_of(rates, year), f"{how}; in {year}"
     for sex in (sex for sex in _WHO if sex in rates["sex"]):
-        own = rates.filter(sex=sex).sort("age")
-        ages, qx = own["age"].to_numpy().astype(np.int64), own["qx"].to_numpy()
+        of_sex = rates.filter(sex=sex).sort("age")
+        ages, qx = of_sex["age"].to_numpy().astype(np.int64), of_sex["qx"].to_numpy()
         longest = rows.filter(sex=sex)["duration"].drop_nulls().to_numpy().max(initial=-1)
         figures: dict[str, Any] = {"sex": sex, "first_age": int(ages[0]), "last_age": int(ages[-1])}
         parts = [f"{_WHO[sex]}, ages {ages[0]} to {ages[-1]}, from {rows['measure'][0]}"]

@@ -11,6 +11,7 @@ from jointlife.engine.contracts.products import Product
 from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.models.base import COUPLE_STATES
 from jointlife.warehouse.config.settings import MOST_OWN_YEARS, Settings
+from jointlife.warehouse.inputs.portfolio.rules.dates import AS_IT_STANDS
 
 # For one policy, model and year: two lists of doubles in each of a couple's four states.
 _BYTES_A_YEAR = 64
@@ -46,13 +47,13 @@ class Advice:
         dated_ages = [name for name in policies.columns if name.startswith("dated_age_")]
         counted = {
             "born": pl.any_horizontal(False, pl.col(dated_ages).is_not_null()),
-            "held": pl.col("held"),
+            "as_they_stand": AS_IT_STANDS,
         }
         if self.basis:
-            own = ~uses_commutation(policies.columns, self.basis)
+            by_policy = ~uses_commutation(policies.columns, self.basis)
             youngest = pl.min_horizontal("^age_[xyz]$")
             years = pl.col("term").fill_null(self.basis.last_age + 1 - youngest)
-            counted |= {"own": own & pl.col("held").is_not_null(), "own_years": own * (years + 1)}
+            counted |= {"by_policy": by_policy, "years_by_policy": by_policy * (years + 1)}
         counted |= self._doubts(policies.columns)
         in_force = pl.col("status") == "in_force"
         self.counts.update(
@@ -92,35 +93,35 @@ class Advice:
         }
 
     def _reserves_by_year(self) -> str | None:
-        compute, own = self.settings.compute, self.counts["own"]
+        compute, count = self.settings.compute, self.counts["by_policy"]
         chosen = 'set compute.reserves_by_year to a list of ids, such as ["A1", "B2"]'
         models = self.basis.models.items() if self.basis else ()
-        size = _BYTES_A_YEAR * self.counts["own_years"] / _GIGABYTE
+        size = _BYTES_A_YEAR * self.counts["years_by_policy"] / _GIGABYTE
         size *= (
             len({name for (name, lives), model in models if lives == 2 and model.has_reserves}) or 1
         )
         cost = f"write about {size:,.1f} GB, and take some ten times as long as the valuation"
-        if self.settings.omits_own_years(own, self.counts["held"]):
+        if self.settings.omits_own_years(count, self.counts["as_they_stand"]):
             return (
-                f"`reserves` leaves out {own:,} policies with ages or dates of their own, as there "
-                f"are over {MOST_OWN_YEARS:,}. Keeping them would {cost}. To keep some, {chosen}; "
-                "true keeps all, and false none"
+                f"`reserves` leaves out {count:,} policies with ages or dates of their own, as "
+                f"there are over {MOST_OWN_YEARS:,}. Keeping them would {cost}. To keep some, "
+                f"{chosen}; true keeps all, and false none"
             )
         if size >= 1 and compute.reserves_by_year in (None, True):
             return (
-                f"Reserves by year for {own:,} policies will {cost}. To keep only some, {chosen}; "
-                "false keeps none"
+                f"Reserves by year for {count:,} policies will {cost}. To keep only some, "
+                f"{chosen}; false keeps none"
             )
         return None
 
     def warnings(self, stored: bool) -> list[str]:
         stated = self.settings.basis.model_fields_set
         settled = {"born": "age" in stated, "assumed": "age_gap" in stated}
-        found = [
+        texts = [
             f"{self.counts[name]:,} {'policy' if self.counts[name] == 1 else 'policies'} {text}"
             for name, text in _WARNINGS.items()
             if self.counts[name] and not settled.get(name)
         ]
         if stored and (cost := self._reserves_by_year()):
-            found.append(cost)
-        return found
+            texts.append(cost)
+        return texts

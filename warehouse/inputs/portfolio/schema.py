@@ -234,7 +234,7 @@ def as_written(choices: Choices) -> pa.DataFrameSchema:
         metadata={
             "one_of": (
                 ("amount", "current_amount", *choices.sums),
-                ("age_x", "birth_x", "age_y", "birth_y"),
+                ("birth_x", "age_x", "birth_y", "age_y"),
             ),
             "newer": SINCE_RELEASE_1,
             "is_streamed": True,

@@ -85,8 +85,8 @@ def sheets_of(file: File, source: Source, score: Callable[[Sheet], int]) -> list
         ]
     if head.startswith(b"PAR1"):
         return [Sheet(file.name, partial(_parquet_rows, file))]
-    found = _text(file, source, score)
-    return found if isinstance(found, Xml) else [found]
+    content = _text(file, source, score)
+    return content if isinstance(content, Xml) else [content]
 
 
 def numbered(titles: Sequence[str]) -> str:
@@ -100,11 +100,11 @@ def matching(titles: Sequence[str], wanted: int | str) -> list[int]:
     if isinstance(wanted, int):
         return [wanted - 1] if 1 <= wanted <= len(titles) else []
     part, keys = key(wanted), [key(title) for title in titles]
-    whole = [place for place, own in enumerate(keys) if own == part]
+    whole = [place for place, spelling in enumerate(keys) if spelling == part]
     # "Male" is a word of one title, and only a part of the "Female" in another.
     words = [
         place
         for place, title in enumerate(titles)
         if f" {text.words(wanted)} " in f" {text.words(title)} "
     ]
-    return whole or words or [place for place, own in enumerate(keys) if part in own]
+    return whole or words or [place for place, spelling in enumerate(keys) if part in spelling]

@@ -121,21 +121,21 @@ def _last_break(data: bytes) -> int:
 
 def blocks(file: File, source: Source, largest: float = float("inf")) -> Iterator[Text]:
     pieces = _utf8(file, source, largest)
-    held, line = next(pieces, b""), 1
+    pending, line = next(pieces, b""), 1
     for piece in pieces:
-        end = _last_break(held)
-        if len(held) - end > 2 * limits.LONGEST_LINE:
+        end = _last_break(pending)
+        if len(pending) - end > 2 * limits.LONGEST_LINE:
             raise InputError(
-                f"{file.name}, line {line + held.count(10)}: the line is longer than "
+                f"{file.name}, line {line + pending.count(10)}: the line is longer than "
                 f"{limits.LONGEST_LINE:,} bytes; save the file as a table with a row on each line"
             )
-        if complete := held[:end]:
+        if complete := pending[:end]:
             yield _text(complete, line)
-        held, line = held[end:] + piece, line + count(complete, "\n")
-    held = held.rstrip(b"\x1a")  # the end-of-file mark of old Windows tools
-    if line == 1 and not held.strip():
+        pending, line = pending[end:] + piece, line + count(complete, "\n")
+    pending = pending.rstrip(b"\x1a")  # the end-of-file mark of old Windows tools
+    if line == 1 and not pending.strip():
         raise InputError(f"{file.name} is empty; it needs a header and at least one row")
-    yield _text(held, line, not held.endswith(b"\n"))
+    yield _text(pending, line, not pending.endswith(b"\n"))
 
 
 def rows(name: str, text: str, first_line: int, delimiter: str) -> Iterator[Row]:

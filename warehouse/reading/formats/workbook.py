@@ -111,9 +111,9 @@ def _ods(file: File, content: io.BytesIO, archive: zipfile.ZipFile) -> Sheets:
         raise InputError(f"{file.name}: a formula gives an error, such as #DIV/0!; correct it")
     rows = re.split(rb"<\w+:table-row\b", xml)[1:]
     cells = (re.split(rb"<\w+:(?:covered-)?table-cell\b", row)[1:] for row in rows)
-    width = max((_filled_length(own, b"columns-repeated") for own in cells), default=0)
-    sheets = (re.split(rb"<\w+:table-row\b", own)[1:] for own in re.split(rb"<\w+:table\s", xml))
-    if width * sum(_filled_length(own, b"rows-repeated") for own in sheets) > limits.MOST_CELLS:
+    width = max((_filled_length(part, b"columns-repeated") for part in cells), default=0)
+    sheets = (re.split(rb"<\w+:table-row\b", part)[1:] for part in re.split(rb"<\w+:table\s", xml))
+    if width * sum(_filled_length(part, b"rows-repeated") for part in sheets) > limits.MOST_CELLS:
         raise InputError(
             f"{file.name} is past the limit of {limits.MOST_CELLS:,} cells; clear stray cells, or "
             "save it as CSV"

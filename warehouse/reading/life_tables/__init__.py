@@ -32,8 +32,8 @@ _YEARS = re.compile(r"\b((?:1[6-9]|2[01])\d\d)(?:\s*(?:-|\u2013|to)\s*((?:1[6-9]
 
 
 def _period_in(label: str) -> str | None:
-    found = _YEARS.search(label)
-    return found and "-".join(year for year in found.groups() if year)
+    match = _YEARS.search(label)
+    return match and "-".join(year for year in match.groups() if year)
 
 
 def _choose_period(name: str, periods: list[str], year: int | str | None, hint: str = "") -> str:
@@ -100,13 +100,13 @@ def _in_file(file: File, source: Source, findings: Findings) -> list[Table]:
     if sheets[1:]:
         # A sheet of notes can look like a header, but has no ages under it.
         sheets = [sheet for sheet in sheets if _score(source, sheet) == 2]
-    found = [table for sheet in sheets for table in _in_sheet(sheet, source, findings)]
-    if len(titled := list({table.period for table in found if table.period})) > 1:
+    tables = [table for sheet in sheets for table in _in_sheet(sheet, source, findings)]
+    if len(titled := list({table.period for table in tables if table.period})) > 1:
         period = _choose_period(file.name, titled, source.year)
-        return [table for table in found if table.period == period]
-    if titled and source.year and found[0].cells["year"].is_null().all():
+        return [table for table in tables if table.period == period]
+    if titled and source.year and tables[0].cells["year"].is_null().all():
         _choose_period(file.name, titled, source.year)
-    return found
+    return tables
 
 
 def _overlap(tables: list[Table]) -> bool:
@@ -132,15 +132,15 @@ def chosen(name: str, tables: list[Table], source: Source, findings: Findings) -
         if any(table.is_spare and None not in table.sexes for table in tables if usual != tables):
             findings.warn(f"{name}: {usual[0].label} is read, but there are other rates; {ask}")
         return [usual]
-    found = []
+    layers = []
     for wanted in source.table if isinstance(source.table, tuple) else [source.table]:
         places = matching([table.label for table in tables], wanted)
         places = places or matching([table.title for table in tables], wanted)
-        if not (own := [tables[place] for place in places]) or _overlap(own):
-            how_many = "several tables" if own else "no table"
+        if not (named := [tables[place] for place in places]) or _overlap(named):
+            how_many = "several tables" if named else "no table"
             raise InputError(f"{name} has {how_many} for table = {wanted!r}; {ask}")
-        found.append(own)
-    return found
+        layers.append(named)
+    return layers
 
 
 def tables_in(data: File | pl.DataFrame, source: Source, findings: Findings) -> list[Table]:

@@ -78,17 +78,17 @@ class Grid:
 
     def places(self, name: str) -> list[int]:
         lowest, *above = self._headings
-        found = [place for place, own in enumerate(lowest) if own.name == name]
+        places = [place for place, heading in enumerate(lowest) if heading.name == name]
         for row in above if name != "year" else ():
-            found = found or [
+            places = places or [
                 place
-                for place, own in enumerate(row)
-                if own.name == name and not (lowest[place].name or lowest[place].sex)
+                for place, heading in enumerate(row)
+                if heading.name == name and not (lowest[place].name or lowest[place].sex)
             ]
         alone = [words.heading_of(self.rows[self.at - 1][1][0], self.lookup).name] * bool(self.at)
-        if not found and name == "age" and (not self._texts[0][0] or alone == ["age"]):
+        if not places and name == "age" and (not self._texts[0][0] or alone == ["age"]):
             return [0] * (not lowest[0].name and not lowest[0].sex)
-        return found
+        return places
 
     def heading(self, name: str) -> str:
         """The lowest text over that column, if it has any."""
@@ -110,29 +110,31 @@ class Grid:
         return spans
 
     def _column(self, place: int) -> _Column:
-        text, own, over = self._texts[0][place], self._headings[0][place], self._over(place)
+        text, meaning, over = self._texts[0][place], self._headings[0][place], self._over(place)
         ages = self.ages
         labels = [text, *(label for label, heading in over if heading.sex or not heading.name)]
-        if not own.name:
+        if not meaning.name:
             above = next((h for _, h in over if h.name in (*MEASURES, words.OTHER)), Heading())
-            own = replace(own, name=above.name, per=own.per or above.per)
-        own = replace(
-            own,
-            sex=own.sex or next((h.sex for _, h in over if h.sex), None),
-            per=own.per or next((h.per for _, h in over if h.name == own.name), None),
+            meaning = replace(meaning, name=above.name, per=meaning.per or above.per)
+        meaning = replace(
+            meaning,
+            sex=meaning.sex or next((h.sex for _, h in over if h.sex), None),
+            per=meaning.per or next((h.per for _, h in over if h.name == meaning.name), None),
         )
         return _Column(
             place,
             max((age for age in ages if age < place), default=ages[0]),
-            own,
+            meaning,
             " ".join(" ".join(reversed(labels)).replace(NUMERIC, "").split()),
-            " ".join(map(words.without_sex, labels[bool(own.year) :])).strip(),
+            " ".join(map(words.without_sex, labels[bool(meaning.year) :])).strip(),
         )
 
     def _with_centred_sexes(self, columns: list[_Column]) -> list[_Column]:
         """A label may stand anywhere over its columns, so as many of each are paired in order."""
         for headings in self._headings[1:]:
-            sexes = [own.sex for own in headings if own.sex and own.name not in ("age", "sex")]
+            sexes = [
+                label.sex for label in headings if label.sex and label.name not in ("age", "sex")
+            ]
             unsaid = all(not self._headings[0][column.place].sex for column in columns)
             if len(sexes) == len(columns) > 1 and unsaid:
                 return [
@@ -150,7 +152,7 @@ class Grid:
         every = [
             self._column(i) for i, text in enumerate(self._texts[0]) if text and i not in taken
         ]
-        found: list[_Column] = []
+        rates: list[_Column] = []
         for age in dict.fromkeys(column.age for column in every):
             block = [column for column in every if column.age == age]
             measure = next((m for m in MEASURES if any(c.heading.name == m for c in block)), None)
@@ -161,17 +163,17 @@ class Grid:
                 c for c in block if not self._texts[0][c.place].startswith("L") or measure != "lx"
             ] or block
             has_plain = measure and any(column.heading.is_plain for column in block)
-            found += [
+            rates += [
                 replace(c, is_spare=bool(has_plain) and not c.heading.is_plain) for c in block
             ]
-        found = self._with_centred_sexes(found)
+        rates = self._with_centred_sexes(rates)
         if any(
-            re.match(r"[ql](bar)?y", key(self._texts[0][c.place])) and c.heading.sex for c in found
+            re.match(r"[ql](bar)?y", key(self._texts[0][c.place])) and c.heading.sex for c in rates
         ):
-            found = [
-                replace(c, heading=replace(c.heading, sex=c.heading.sex or "M")) for c in found
+            rates = [
+                replace(c, heading=replace(c.heading, sex=c.heading.sex or "M")) for c in rates
             ]
-        return found
+        return rates
 
     def is_data(self, cells: list[str]) -> bool:
         filled = [cell.strip("(). ") for cell in cells if cell.strip()]
@@ -202,9 +204,9 @@ def grid_of(sheet: Sheet, source: Source) -> Grid | None:
                 break
         elif best and any(words.age_in(cell_at(cells, age)) for age in best.ages):
             break
-        elif any(own.name in ("age", *MEASURES) or own.sex or own.year for own in headings):
+        elif any(part.name in ("age", *MEASURES) or part.sex or part.year for part in headings):
             # Where spaces part the columns, they do not part the words of a title.
-            titles = [(line, [" ".join(own)]) for line, own in rows[:at]]
+            titles = [(line, [" ".join(part)]) for line, part in rows[:at]]
             grid = Grid(titles + rows[at:] if sheet.delimiter == " " else rows, at, lookup)
             best = grid if grid.columns and not _heads_section(best, cells) else best
     return best
@@ -228,9 +230,9 @@ def _body(sheet: Sheet, grid: Grid, findings: Findings) -> list[tuple[Row, str |
             body.append((row, sex, period))
             continue
         text = " ".join(" ".join(row[1]).replace(NUMERIC, "").split())
-        if found := _PERIOD.fullmatch(text):
-            last = found[2] and found[1][: 4 - len(found[2])] + found[2]
-            period = "-".join(filter(None, (found[1], last)))
+        if match := _PERIOD.fullmatch(text):
+            last = match[2] and match[1][: 4 - len(match[2])] + match[2]
+            period = "-".join(filter(None, (match[1], last)))
         else:
             sex = words.sex_in([text]) or sex
             findings.note(f"{sheet.name}, line {row[0]}: read as a note: {text[:80]!r}")
@@ -251,27 +253,27 @@ def read_grid(sheet: Sheet, grid: Grid, findings: Findings) -> list[Table]:
     sex_at, year_at = (next(iter(grid.places(name)), None) for name in ("sex", "year"))
     seen, together = Counter[object](), dict[object, list[_Column]]()
     for column in grid.columns:
-        own = column.heading
-        table = (column.table, own.name, own.per, own.sex == BOTH, column.is_spare)
-        seen[table, own.sex, own.year] += 1
-        together.setdefault((table, seen[table, own.sex, own.year]), []).append(column)
-    found = []
+        heading = column.heading
+        table = (column.table, heading.name, heading.per, heading.sex == BOTH, column.is_spare)
+        seen[table, heading.sex, heading.year] += 1
+        together.setdefault((table, seen[table, heading.sex, heading.year]), []).append(column)
+    in_sheet = []
     for columns in together.values():
         cells = []
         for column in columns:
-            own, written = column.heading, [cell_at(row[1], column.age) for row, *_ in body]
+            heading, written = column.heading, [cell_at(row[1], column.age) for row, *_ in body]
             ages = words.single_years([words.age_in(age) or age for age in written])
             for ((line, row), label, period), age in zip(body, ages, strict=True):
-                sex = None if own.sex == BOTH else own.sex or label
-                sex = sex if sex_at is None or own.sex in ("M", "F") else cell_at(row, sex_at)
-                year = own.year or cell_at(row, year_at) or period
+                sex = None if heading.sex == BOTH else heading.sex or label
+                sex = sex if sex_at is None or heading.sex in ("M", "F") else cell_at(row, sex_at)
+                year = heading.year or cell_at(row, year_at) or period
                 rate = words.without_mark(cell_at(row, column.place))
                 cells.append((line, sex, age, rate, None, year, column.text))
         first = columns[0].heading
         shown = [column.text for column in columns]
         label = f"{shown[0]} to {shown[-1]}" if first.year and shown[1:] else ", ".join(shown)
         is_central = re.search(r"(?i)death rates \(|central (death|mortality) rate", titles)
-        found.append(
+        in_sheet.append(
             Table(
                 sheet.name,
                 "; ".join([*(title for title in grid.titles[:1] if title not in label), label]),
@@ -289,7 +291,7 @@ def read_grid(sheet: Sheet, grid: Grid, findings: Findings) -> list[Table]:
                 is_spare=columns[0].is_spare or first.sex == BOTH,
             )
         )
-    return found
+    return in_sheet
 
 
 def _check_last_rate(sheet: Sheet, body: list[Row], place: int) -> None:

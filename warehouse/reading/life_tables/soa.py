@@ -68,7 +68,7 @@ def _is_select(part: _Part, following: _Part | None) -> bool:
         return False
     # A select period of one year is a single column, like the ultimate rates after it.
     said, said_next = (
-        re.findall("select|ultimate", own.description.lower())[-1:] for own in (part, following)
+        re.findall("select|ultimate", each.description.lower())[-1:] for each in (part, following)
     )
     return (said == ["select"] and said_next != said) or bool(part.axes[1:] and part.columns)
 
@@ -101,15 +101,17 @@ def _tables(name: str, title: str, kind: str, parts: list[_Part]) -> list[Table]
                     age, column = column or "", age
                 duration, year = (column or "1") if is_select else None, part.is_by_year and column
                 rows.append((line, sex, age, rate, duration, year or None, None))
-        own = first.description.partition(". Minimum")[0].strip()
+        label = first.description.partition(". Minimum")[0].strip()
         tables.append(
             Table(
                 name,
-                (own if key(title) in key(own) else f"{title}: {own}") if groups[1:] else title,
+                (label if key(title) in key(label) else f"{title}: {label}")
+                if groups[1:]
+                else title,
                 None,
                 pl.DataFrame(rows, schema=COLUMNS, orient="row"),
                 point_is_decimal=True,
-                label=own or title,
+                label=label or title,
                 description=" ".join([title, *(part.description for part, _ in group)]),
                 content=_content(kind, title),
                 unusable=next(filter(None, (part.unusable for part, _ in group)), None),
@@ -171,7 +173,9 @@ def read_soa_csv(sheet: Sheet, source: Source) -> list[Table]:
             "".join(said.get(name, [])[:1])
             for name in ("scalingfactor", "maxscalevalue", "tabledescription")
         )
-        last = last or next((own[0] for n, own in said.items() if "maxscale" in n and own), "")
+        last = last or next(
+            (texts[0] for n, texts in said.items() if "maxscale" in n and texts), ""
+        )
         _check_scale(sheet.name, scale, source)
         body = list(takewhile(lambda row: row[1][0].strip().isdigit(), sheet.rows[index + 1 :]))
         if not body or (last and body[-1][1][0].strip() != last):
@@ -186,5 +190,5 @@ def read_soa_csv(sheet: Sheet, source: Source) -> list[Table]:
         ]
         parts.append(_Part(description, said.get("axisname", []), rates))
     title, kind = (", ".join(said.get(name, [])) for name in ("tablename", "contenttype"))
-    found = _tables(sheet.name, title, kind, parts)
-    return [replace(table, point_is_decimal=sheet.point_is_decimal) for table in found]
+    tables = _tables(sheet.name, title, kind, parts)
+    return [replace(table, point_is_decimal=sheet.point_is_decimal) for table in tables]

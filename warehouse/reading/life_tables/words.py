@@ -50,7 +50,7 @@ _PER = re.compile(
     r"(?i)\(?\b(?:per|pour|por|je|na)\b\s*(mille?|mil|thousand|cent|10[0 .,\u00a0]*)\b.*"
 )
 _PER_WORDS = {"mille": 1000, "mill": 1000, "mil": 1000, "thousand": 1000, "cent": 100}
-_A_YEAR = re.compile(r"(?i)([qlm]x?)?[ _.]?((?:1[6-9]|2[0-2])\d\d)(?:\.0)?\+?")
+_YEAR_HEADING = re.compile(r"(?i)([qlm]x?)?[ _.]?((?:1[6-9]|2[0-2])\d\d)(?:\.0)?\+?")
 
 _MARK = re.compile(r"\s*(?:[*†¹²³⁴⁵]+\)?|\([a-z1-9]\)|\[[a-z1-9]\])$")
 _UNIT = r"(?: ?(?:years?|yrs?|jahre?|ans?|anos?|anni|anno|jaar|lata?|rok|ev|eves))?"
@@ -77,19 +77,19 @@ def sex_in(texts: list[str]) -> str | None:
 
 
 def _sexes(text: str) -> set[str]:
-    found = (SEX.lookup(word) for word in words(text).split() if len(word) > 2)
-    return {sex for sex in found if sex}
+    sexes = (SEX.lookup(word) for word in words(text).split() if len(word) > 2)
+    return {sex for sex in sexes if sex}
 
 
 def without_sex(text: str) -> str:
     """What is left of a heading to tell one table from another."""
-    plain = words(_SYMBOL.sub(lambda found: found[0].replace(found[2], "x"), text))
+    plain = words(_SYMBOL.sub(lambda match: match[0].replace(match[2], "x"), text))
     return " ".join(word for word in plain.split() if not SEX.lookup(word) and word != "h")
 
 
 def _per(text: str) -> float | None:
-    if found := _PER.search(text):
-        return _PER_WORDS.get(found[1].lower()) or float(re.sub(r"\D", "", found[1]))
+    if match := _PER.search(text):
+        return _PER_WORDS.get(match[1].lower()) or float(re.sub(r"\D", "", match[1]))
     return 1000 if "‰" in text else 100 if "%" in text else None
 
 
@@ -100,8 +100,8 @@ def _name(text: str) -> str | None:
             return name
     if plain in _YEAR:
         return "year"
-    if found := _SYMBOL.search(text):
-        return f"{found[1].lower()}x"
+    if match := _SYMBOL.search(text):
+        return f"{match[1].lower()}x"
     if _OTHER_SYMBOL.search(text):
         return OTHER
     return next((n for n, known in _NAMES.items() if known.search(plain.replace(" ", ""))), None)
@@ -117,8 +117,8 @@ def heading_of(cell: str, lookup: dict[str, str]) -> Heading:
         if name in ("qy", "ly", "my"):
             return Heading(f"{name[0]}x", "F", per=per, is_plain=True)
         return Heading(name, per=per, is_plain=True)
-    if found := _A_YEAR.fullmatch(text):
-        return Heading(found[1] and f"{found[1][0].lower()}x", year=found[2], is_plain=True)
+    if match := _YEAR_HEADING.fullmatch(text):
+        return Heading(match[1] and f"{match[1][0].lower()}x", year=match[2], is_plain=True)
     for measure in (*MEASURES, ""):
         if measure in key(bare) and (sex := SEX.lookup(key(bare).replace(measure, "", 1))):
             return Heading(measure or None, sex, per=per, is_plain=True)
@@ -143,19 +143,19 @@ def is_number(cell: str) -> bool:
 def age_in(cell: str) -> str | None:
     """As `60`, `60-61` or `100+`, or None if the text is no age."""
     text = without_mark(cell.removeprefix(NUMERIC).strip())
-    if found := re.fullmatch(r"(?:<=|≤)?\s*(\d{1,3})(?:[.,]0+)?", text):
-        return found[1]
-    if found := re.fullmatch(r"(?:>=|≥)\s*(\d{1,3})|(\d{1,3})\s*[+-]\D{0,8}", text):
-        return f"{found[1] or found[2]}+"
+    if match := re.fullmatch(r"(?:<=|≤)?\s*(\d{1,3})(?:[.,]0+)?", text):
+        return match[1]
+    if match := re.fullmatch(r"(?:>=|≥)\s*(\d{1,3})|(\d{1,3})\s*[+-]\D{0,8}", text):
+        return f"{match[1] or match[2]}+"
     if re.fullmatch(r"(?i)(?:<|under|unter|moins d.|menos de)\s*1\D{0,8}", text):
         return "0"
     if len(text) > 30 or re.search(r"[,;|\t]|\d\.\d|^\D", text):
         return None
     plain = words(text)
-    if found := re.fullmatch(rf"(\d{{1,3}}){_UNIT}( ?{_UPWARDS}{_UNIT})?", plain):
-        return found[1] + "+" * bool(found[2])
-    found = re.fullmatch(rf"(\d{{1,3}}) (?:(?:to|bis|a|tot) )?(\d{{1,3}}){_UNIT}", plain)
-    return found and f"{found[1]}-{found[2]}"
+    if match := re.fullmatch(rf"(\d{{1,3}}){_UNIT}( ?{_UPWARDS}{_UNIT})?", plain):
+        return match[1] + "+" * bool(match[2])
+    match = re.fullmatch(rf"(\d{{1,3}}) (?:(?:to|bis|a|tot) )?(\d{{1,3}}){_UNIT}", plain)
+    return match and f"{match[1]}-{match[2]}"
 
 
 def single_years(ages: list[str]) -> list[str]:

@@ -11,7 +11,7 @@ from jointlife.warehouse.reading.schema import or_blank, rule
 
 _CONSISTENT = "correct one of them, or leave the other blank"
 _GIVE_ISSUE = "give <issue_date> or <duration> for a policy that still pays premiums, or clear it"
-_AS_IT_STANDS, _ISSUE = pl.col("held"), pl.col("issue_date")
+AS_IT_STANDS, _ISSUE = pl.col("held"), pl.col("issue_date")
 _START = or_blank("start_time").fill_null(or_blank("deferral"))
 END = or_blank("end_time").fill_null(pl.col("term"))
 
@@ -66,20 +66,15 @@ def of_life(life: str, today: date, exact_ages: bool) -> list[pa.Check]:
         _agrees(f"age_{life}", 1 if exact_ages else 0.5),
         rule(
             f"{death}.gives_a_time",
-            alive | _AS_IT_STANDS | ~pl.col("undated"),
+            alive | AS_IT_STANDS | ~pl.col("undated"),
             "needs <issue_date>; give <issue_date>, or <premium_term> = 0 for a row that is held "
             "as it stands today",
         ),
         *[rule(f"{death}.of_a_life", alive | has_age, "is for a life with no age; clear it")]
         * (life != "x"),
         rule(
-            f"{death}.gives_a_state",
-            alive | pl.col("given_state").is_not_null() | pl.col("dated_state").is_not_null(),
-            "does not say the state; give <state>",
-        ),
-        rule(
             f"{death}.within_duration",
-            (pl.col(f"died_{life}") > -INSTANT) | _AS_IT_STANDS,
+            (pl.col(f"died_{life}") > -INSTANT) | AS_IT_STANDS,
             "is a death before issue; correct it, or the duration",
         ),
     ]
@@ -115,7 +110,7 @@ RULES = [
     ),
     rule(
         "state_duration.within_duration",
-        (pl.col("state_duration") <= pl.col("duration") + 1e-6) | _AS_IT_STANDS,
+        (pl.col("state_duration") <= pl.col("duration") + 1e-6) | AS_IT_STANDS,
         "is longer than the policy has run; correct it",
     ),
     *(
@@ -145,7 +140,7 @@ RULES = [
     ),
     rule(
         "start_date.after_issue",
-        (pl.col("start_time") > -SAME_TIME) | _AS_IT_STANDS,
+        (pl.col("start_time") > -SAME_TIME) | AS_IT_STANDS,
         "is before issue; correct it, or <issue_date> or <duration>",
     ),
     rule(

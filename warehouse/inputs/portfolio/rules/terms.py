@@ -3,7 +3,7 @@
 import pandera.polars as pa
 import polars as pl
 from jointlife.engine.core.schedule import INSTANT
-from jointlife.warehouse.inputs.portfolio.rules.dates import END
+from jointlife.warehouse.inputs.portfolio.rules.dates import AS_IT_STANDS, END
 from jointlife.warehouse.inputs.portfolio.rules.facts import fact
 from jointlife.warehouse.reading.schema import or_blank, rule
 
@@ -42,7 +42,7 @@ RULES = [
     ),
     rule(
         "state.first_at_issue",
-        _IN_FIRST_STATE | (_DURATION != 0) | ~_OF_LIVES | pl.col("held"),
+        _IN_FIRST_STATE | (_DURATION != 0) | ~_OF_LIVES | AS_IT_STANDS,
         "is a death before the policy has begun; "
         "give the <duration> or <issue_date>, or <premium_term> = 0 to value it as it stands",
     ),
@@ -120,7 +120,7 @@ RULES = [
     rule(
         "state_duration.given",
         or_blank("state_duration").is_not_null()
-        | ((_DURATION == 0) & (_IN_FIRST_STATE | ~pl.col("held")))
+        | ((_DURATION == 0) & (_IN_FIRST_STATE | ~AS_IT_STANDS))
         | ~fact("time_in_state_matters")
         | (_IN_FIRST_STATE & fact("can_lapse")),
         "is blank, but the value depends on it; give the years spent in the present state",
