@@ -1,11 +1,29 @@
 """Raw files, kept under their hashes, and the validated inputs read from them."""
 
 import dagster as dg
-from jointlife.assets.declaring import Result, ThisRun, out, stage, stops, warns
+from jointlife.assets.declaring import Arguments, Result, ThisRun, out, stage, stops, warns
 from jointlife.assets.recording import checked, recorded, row_counts
 from jointlife.engine.basis.basis import MODEL_TABLES, SEGMENT_TABLES
+from jointlife.warehouse.inputs.schemas import SCHEMAS, describe
 from jointlife.warehouse.steps import ingesting
 from jointlife.warehouse.steps.run import Run
+
+
+def _raw(*inputs: str, calibrates: bool = False) -> Arguments:
+    """The UI lists a file's columns and row rules from the schema that validates it."""
+    arguments = stage("raw", calibrates=calibrates)
+    for name in inputs:
+        columns, rules = describe(SCHEMAS[name])
+        listed = [
+            dg.TableColumn(c.name, c.type, c.meaning + f". Allowed: {c.allowed}" * bool(c.allowed))
+            for c in columns
+        ]
+        title = "dagster/column_schema" if len(inputs) == 1 else f"columns of {name}"
+        arguments["metadata"][title] = dg.TableSchema(listed)
+        if rules:
+            lines = "\n".join(f"- `{rule}`: {sentence}" for rule, sentence in rules.items())
+            arguments["metadata"][f"row rules of {name}"] = dg.MetadataValue.md(lines)
+    return arguments
 
 
 def _kept(run: Run, name: str) -> Result:
@@ -22,42 +40,42 @@ def _input_checks(asset: str) -> list[dg.AssetCheckSpec]:
     return stops(asset, valid=valid) + warns(asset, nothing_assumed=assumed)
 
 
-@dg.asset(**stage("raw"))
+@dg.asset(**_raw("life_table"))
 @recorded
 def raw_life_table(run: ThisRun) -> Result:
     """The life table's files, each kept under its hash."""
     return _kept(run, "life_table")
 
 
-@dg.asset(**stage("raw"))
+@dg.asset(**_raw("yield_curve", "improvement", "transition_rates", "decrements"))
 @recorded
 def raw_assumptions(run: ThisRun) -> Result:
     """Any files of the basis and of the models, each kept under its hash."""
     return _kept(run, "assumptions")
 
 
-@dg.asset(**stage("raw", calibrates=True))
+@dg.asset(**_raw("lifetimes", calibrates=True))
 @recorded
 def raw_lifetimes(run: ThisRun) -> Result:
     """The files of couples' lifetimes, each kept under its hash."""
     return _kept(run, "lifetimes")
 
 
-@dg.asset(**stage("raw", calibrates=True))
+@dg.asset(**_raw("census", calibrates=True))
 @recorded
 def raw_census(run: ThisRun) -> Result:
     """The census's files, each kept under its hash."""
     return _kept(run, "census")
 
 
-@dg.asset(**stage("raw", calibrates=True))
+@dg.asset(**_raw("families", calibrates=True))
 @recorded
 def raw_families(run: ThisRun) -> Result:
     """The families' files, each kept under its hash."""
     return _kept(run, "families")
 
 
-@dg.asset(**stage("raw"))
+@dg.asset(**_raw("portfolio"))
 @recorded
 def raw_portfolio(run: ThisRun) -> Result:
     """The portfolio's files, each kept under its hash."""

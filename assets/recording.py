@@ -39,6 +39,7 @@ def _stored_checks(run: Run, step: str) -> Iterator[dg.AssetCheckResult]:
     for name, passed, detail in (row for row in stored if row[0] in specs):
         if passed is None:
             context.log.info(f"{name}: {detail}")
+            run.checks_not_run.append((step, name, detail))
         else:
             yield check_result(specs[name], passed, detail)
 

@@ -8,10 +8,10 @@ import threading
 STOPPED = 130
 
 
-def _await_ctrl_c() -> None:
+def _await_ctrl_c(terminal: int) -> None:
     signal.sigwait({signal.SIGINT})
     # The work goes on until the process ends, and must not complain of its files being taken away.
-    terminal, nowhere = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+    nowhere = os.open(os.devnull, os.O_WRONLY)
     for stream in (1, 2):
         os.dup2(nowhere, stream)
     # Until that module is loaded, there is nothing to tidy.
@@ -28,4 +28,5 @@ def answer_ctrl_c() -> None:
     """
     if hasattr(signal, "pthread_sigmask") and signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-        threading.Thread(target=_await_ctrl_c, daemon=True).start()
+        terminal = os.dup(2)  # a project's own dagster.yaml may have Dagster capture 2
+        threading.Thread(target=_await_ctrl_c, args=(terminal,), daemon=True).start()

@@ -3,6 +3,10 @@ telemetry:
   enabled: false
 python_logs:
   python_log_level: INFO
+# The steps write to Dagster's event log. To capture the terminal too would hide the progress bars.
+compute_logs:
+  module: dagster.core.storage.noop_compute_log_manager
+  class: NoOpComputeLogManager
 nux:
   enabled: false
 # Runs wait for one another on the project's lock, which also covers command-line runs and is

@@ -52,8 +52,10 @@ class ProjectRun(dg.ConfigurableResource[Run]):
                 run = error
             caller.run = run
             yield run
-        status = run.record.status if isinstance(run, Run) else "failed"
-        run_status.tag(instance, names, run_id, status)
+        if isinstance(run, Run):
+            run_status.note_outcome(instance, names, run)
+        else:
+            run_status.tag(instance, names, run_id, "failed")
 
 
 class Draft(dg.IOManager):

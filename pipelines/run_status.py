@@ -9,12 +9,26 @@ from jointlife.warehouse.archive.history import RunRecord
 from jointlife.warehouse.archive.housekeeping import INTERRUPTED
 from jointlife.warehouse.config.parsing import parse
 from jointlife.warehouse.presentation.highlights import Highlights
+from jointlife.warehouse.steps.run import Run
 
 
 def tag(instance: dg.DagsterInstance, names: Names, run_id: str, status: str) -> None:
     """To Dagster a held run has failed, and this tag tells it from a crash."""
     if instance.get_run_by_id(run_id):
         instance.add_run_tags(run_id, {f"jointlife/{names.of('status')}": status})
+
+
+def note_outcome(instance: dg.DagsterInstance, names: Names, run: Run) -> None:
+    tag(instance, names, run.record.run_id, run.record.status)
+    if run.record.status in ("held", "failed"):
+        # Dagster shows a check without a result as skipped, but in a failed run as an error.
+        for step, check, why in run.checks_not_run:
+            severity = dg.AssetCheckSeverity.WARN
+            instance.report_runless_asset_event(
+                dg.AssetCheckEvaluation(
+                    names.key(step), check, False, severity=severity, description=why
+                )
+            )
 
 
 def fail_killed_runs(instance: dg.DagsterInstance, archive: Archive) -> None:

@@ -42,6 +42,9 @@ def test_two_projects_join_a_teams_definitions_and_leave_its_executor(pending, t
     columns = specs["reserves"].metadata["dagster/column_schema"].columns
     assert [column.name for column in columns] == pending.sql("FROM reserves").columns
 
+    columns = specs["raw_portfolio"].metadata["dagster/column_schema"].columns
+    assert {"policy_id", "birth_x", "indexation"} <= {column.name for column in columns}
+
     result = team.resolve_job_def("pensions_recalibration").execute_in_process(SILENT, in_memory())
     (published,) = result.asset_materializations_for_node("pensions_published")
     liability = one(amount=2, premium_term=0)["reserve"]

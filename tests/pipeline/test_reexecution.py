@@ -91,6 +91,9 @@ def test_a_release_from_the_command_line_is_shown_in_the_ui(project):
     with dg.DagsterInstance.from_config(str(project.archive.private / "dagster")) as instance:
         event = instance.get_latest_materialization_event(dg.AssetKey("published"))
         assert status_tag(instance, held) == "released"
+        key = dg.AssetCheckKey(dg.AssetKey("reserves"), "thiele_agrees")
+        not_run = instance.get_latest_asset_check_evaluation_record(key).evaluation
+    assert not_run.description.startswith("Not run") and not_run.severity.value == "WARN"
     assert event.asset_materialization.metadata["run_id"].value == held.run_id
 
 

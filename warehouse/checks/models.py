@@ -93,11 +93,13 @@ def margins_match(basis: ValuationBasis, joint: pl.DataFrame, rates: pl.DataFram
 
 
 def table_closure(basis: ValuationBasis) -> Finding:
+    if basis.settings.basis.extrapolate:
+        return Finding.not_run("the life table is extrapolated")
     parts, worst = [], 0.0
     for (sex,), table in (
         basis.tables["life_table"].sort("sex", "age").group_by("sex", maintain_order=True)
     ):
-        left = 0.0 if basis.settings.basis.extrapolate else float((1 - table["qx"]).product())
+        left = float((1 - table["qx"]).product())
         parts.append(f"{RADIX * left:,.0f} of sex {sex} after age {table['age'][-1]}")
         worst = max(worst, left)
     advice = "; set basis.extrapolate = true to continue the table to 120" if worst > 0.05 else ""

@@ -148,7 +148,7 @@ def cashflows_reconcile(store: Store) -> Finding:
 
 
 def closing_cost(basis: ValuationBasis, costs: pl.DataFrame) -> Finding:
-    if costs.is_empty():
+    if costs.is_empty() or (basis.settings.basis.extrapolate and not costs["change"].abs().max()):
         return Finding.not_run("no policy is valued on a life table that is closed early")
     return Finding(*closing.verdict(basis, costs))
 

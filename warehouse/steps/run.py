@@ -70,6 +70,7 @@ class Run:
     highlights: Highlights | None = None  # once the run is sealed
     bad_input: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
+    checks_not_run: list[tuple[str, str, str]] = field(default_factory=list)  # step, check and why
     resources: ExitStack = field(default_factory=ExitStack)  # closed when the run ends
     file_hashes: dict[Path, str] = field(default_factory=dict)  # so that each is read once
     _basis: ValuationBasis | None = None
