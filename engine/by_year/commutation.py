@@ -104,11 +104,13 @@ class Commutation:
         return self.wanted & bool(self._variants)
 
     def streams(self) -> pl.DataFrame:
+        mid_years = np.arange(FOR_LIFE + 1) + 0.5
         return pl.DataFrame(
             {
                 "stream_no": number,
                 "description": stream.describe(),
                 "growth": float(legs.indexation.flat[0]),
+                "index_by_year": _unit_leg(legs).increases.index(mid_years).tolist(),
                 "on_transition": bool(stream.moves),
             }
             for number, (stream, legs) in enumerate(self._variants)

@@ -13,7 +13,7 @@ import polars as pl
 from jointlife.warehouse.errors import StorageError
 from jointlife.warehouse.files import log_of
 from jointlife.warehouse.stopping import scratch
-from jointlife.warehouse.store import catalogue
+from jointlife.warehouse.store import catalogue, migrations
 from jointlife.warehouse.store.catalogue import FORMAT_VERSION
 
 # Nothing here needs an extension that DuckDB would download.
@@ -133,6 +133,7 @@ class Store:
                 for name in [name for name in columns if name not in self.columns(table)]:
                     self._add_column(table, name, columns[name])
             self.execute("UPDATE checks SET applies = passed IS NOT NULL")
+            self.execute(migrations.INDEX_OF_OLD_STREAMS)
             self.define_views()
             self.execute("UPDATE warehouse_format SET version = ?", [FORMAT_VERSION])
 

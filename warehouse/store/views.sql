@@ -27,7 +27,7 @@ WITH windows AS (
            coalesce(v.acquisition, 0) AS acquisition,
            coalesce(v.premium_annuity, 1) AS premium_annuity,
            CASE WHEN l.once_started AND s.duration <= l.first_year THEN 0
-                ELSE s.weight * l.amount * pow(1 + t.growth, s.duration) END AS amount,
+                ELSE s.weight * l.amount * t.index_by_year[s.duration + 1] END AS amount,
            greatest(l.first_year - s.duration, 0) AS wait,
            CASE WHEN l.end_year < 200 THEN l.end_year ELSE v.last_duration END - s.duration AS years
     FROM policies p
@@ -45,7 +45,7 @@ WITH windows AS (
            CASE WHEN w.years > 0 AND w.wait = 0 THEN w.amount * u.cumulative[2] END AS year_value
     FROM windows w
     LEFT JOIN unit_values u ON u.start_no = w.start_no AND u.stream_no = w.stream_no
-), own AS (
+), individual AS (
     SELECT p.policy_id, m.model, p.product, y.state, y.has_split, v.last_duration,
            coalesce(p.premium, v.annual_premium) AS net,
            coalesce(p.premium, v.gross_premium, v.annual_premium)
@@ -77,14 +77,14 @@ SELECT policy_id, model, product, duration, state, discount, has_split, last_dur
 FROM legs
 GROUP BY policy_id, model, product, duration, state, discount, has_split, last_duration
 UNION ALL
--- The others have their own.
+-- The others are stored one by one.
 SELECT policy_id, model, product, d.duration, state, d.discount, has_split, last_duration, benefits,
        coalesce(annuity, 0) * net, coalesce(annuity, 0) * gross,
        coalesce(maintenance, 0) + CASE WHEN d.duration = 0 THEN acquisition ELSE 0 END,
        coalesce(annuity, 0) * acquisition / premium_annuity,
        coalesce(year_premium, 0) * net, coalesce(year_annuity, 0)
-FROM own
-JOIN year_discounts d ON d.duration = own.duration
+FROM individual
+JOIN year_discounts d ON d.duration = individual.duration
 WHERE benefits IS NOT NULL;
 
 CREATE OR REPLACE VIEW reserves AS
