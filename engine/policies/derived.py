@@ -90,7 +90,7 @@ def _holding(col: _Rows) -> None:
     col.add(duration=col("duration").fill_null(0))
     issue_year = col("issue_date", pl.Date).dt.year()
     col.add(
-        held=col("premium_term").eq_missing(0) & (pl.col("duration") == 0),
+        as_it_stands=col("premium_term").eq_missing(0) & (pl.col("duration") == 0),
         issue_year=issue_year.fill_null(col.today.year - pl.col("duration").floor()),
     )
 
@@ -197,7 +197,7 @@ def _deaths(col: _Rows) -> None:
         state=pl.when(
             pl.any_horizontal(day.is_not_null() for day in days.values()) & ~is_declared_state
         ).then(state),
-        death_year=pl.when(~pl.col("held")).then(
+        death_year=pl.when(~pl.col("as_it_stands")).then(
             year.clip(upper_bound=(pl.col("duration") - INSTANT).ceil())
         ),
     )
@@ -205,11 +205,11 @@ def _deaths(col: _Rows) -> None:
     since = pl.col("duration") - pl.min_horizontal(times.values())
     col.add(years_widowed=pl.when(widowed).then(since.clip(0)))
     exact = col.basis == "exact"
-    for life in lives if exact or col.frame["held"].any() else []:
+    for life in lives if exact or col.frame["as_it_stands"].any() else []:
         age = col(f"age_{life}") + times[life]
         if exact and col.has(f"birth_{life}"):
             age = pl.coalesce(years_between(pl.col(f"birth_{life}"), days[life]), age)
-        known = times[life].is_not_null() & (pl.col("held") | exact)
+        known = times[life].is_not_null() & (pl.col("as_it_stands") | exact)
         col.add(**{f"death_age_{life}": pl.when(known).then(age.clip(INSTANT))})
 
 
@@ -303,7 +303,7 @@ def with_opening_state(
     inferred = (
         pl.when(col("guarantee_time").is_not_null())
         .then(first_state)
-        .when((pl.col("duration") <= begins + INSTANT) & (of_lives | pl.col("held")))
+        .when((pl.col("duration") <= begins + INSTANT) & (of_lives | pl.col("as_it_stands")))
         .then(state)
         .when(pl.col("age_x").is_null() & col("died_y").is_null())
         .then(state)

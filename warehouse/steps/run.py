@@ -124,7 +124,9 @@ class Run:
     def batches(self, size: int | None = None, condition: str = "true") -> Batches:
         """A `size` is for work on each policy apart, which needs smaller batches."""
         usual = self.settings.compute.batch_size
-        return Batches(self.store, min(usual, size or usual), condition, apart=size is not None)
+        return Batches(
+            self.store, min(usual, size or usual), condition, one_by_one=size is not None
+        )
 
     def over_policies(
         self,

@@ -40,7 +40,7 @@ class Batches:
     size: int
     condition: str = "true"
     with_dates: bool = False
-    apart: bool = False  # whether the work gains nothing from policies that are alike
+    one_by_one: bool = False  # whether the work gains nothing from policies that are alike
     by_member: bool = False  # whether a member's tranches must be in one batch
 
     @property
@@ -57,7 +57,7 @@ class Batches:
 
         Policies at whole ages share their work, which is then less than that of sending them.
         """
-        if self.apart:
+        if self.one_by_one:
             return self.policies >= 15_000
         return self.store.has_exact_ages and self.policies >= 100_000
 
@@ -116,6 +116,6 @@ class Batches:
                 yield from batch.iter_slices(ceil(batch.height / slices))
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        apart = self.apart or self.store.has_exact_ages
-        batches = map(self._read, self._in_order()) if apart else self._by_age_gap()
+        in_order = self.one_by_one or self.store.has_exact_ages
+        batches = map(self._read, self._in_order()) if in_order else self._by_age_gap()
         return (batch.rechunk() for batch in batches if batch.height)

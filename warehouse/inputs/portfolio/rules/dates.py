@@ -11,7 +11,7 @@ from jointlife.warehouse.reading.schema import or_blank, rule
 
 _CONSISTENT = "correct one of them, or leave the other blank"
 _GIVE_ISSUE = "give <issue_date> or <duration> for a policy that still pays premiums, or clear it"
-AS_IT_STANDS, _ISSUE = pl.col("held"), pl.col("issue_date")
+AS_IT_STANDS, _ISSUE = pl.col("as_it_stands"), pl.col("issue_date")
 _START = or_blank("start_time").fill_null(or_blank("deferral"))
 END = or_blank("end_time").fill_null(pl.col("term"))
 
