@@ -1,13 +1,12 @@
 """A stress is a function from a basis to another basis. `revalue` values a book on any of them."""
 
-from collections.abc import Mapping
 from typing import Literal
 
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.basis.dependence import interval_end
 from jointlife.engine.settings.basis import Multipliers, Scenario
-from jointlife.engine.settings.models import BySex, Parameters, as_keys
+from jointlife.engine.settings.models import BySex, ModelSettings, Parameters, as_keys
 
 BASIS_POINT = 0.0001
 
@@ -40,27 +39,31 @@ def extrapolate(basis: ValuationBasis) -> ValuationBasis:
     return basis.changed({"extrapolate": True})
 
 
-def fix_parameters(basis: ValuationBasis, by_model: Mapping[str, Parameters]) -> ValuationBasis:
-    """With these parameters in place of those models' fitted ones."""
-    models = dict(basis.settings.all_models)
-    for name, parameters in by_model.items():
-        keys = {k: BySex(**v) if isinstance(v, dict) else v for k, v in as_keys(parameters).items()}
-        models[name] = models[name].model_copy(update=keys)
-    return basis.changed(models=models)
+def _fixed_at(settings: ModelSettings, parameters: Parameters) -> ModelSettings:
+    keys = {k: BySex(**v) if isinstance(v, dict) else v for k, v in as_keys(parameters).items()}
+    return settings.model_copy(update=keys)
 
 
 def move_dependence(basis: ValuationBasis, end: Literal["low", "high"]) -> ValuationBasis:
     """With each fitted dependence at that end of its 95% interval."""
-    ends = {
-        name: interval_end(settings, basis.tables, 1 if end == "high" else -1)
-        for name, settings in basis.settings.all_models.items()
+    models = dict(basis.settings.all_models)
+    for name, settings in models.items():
+        if moved := interval_end(settings, basis.tables, 1 if end == "high" else -1):
+            models[name] = _fixed_at(settings, moved)
+    return basis.changed(models=models)
+
+
+def vary_parameters(basis: ValuationBasis, name: str) -> ValuationBasis:
+    """With this model alone, followed by a model for each variant of its `Uncertainty`.
+
+    As models of one basis, they share one projection.
+    """
+    settings = basis.settings.all_models[name]
+    variants = {
+        f"{name}, variant {number}": _fixed_at(settings, parameters)
+        for number, parameters in enumerate(basis.uncertainty(name).variants, 1)
     }
-    return fix_parameters(basis, {name: moved for name, moved in ends.items() if moved})
-
-
-def variants(basis: ValuationBasis, name: str) -> list[ValuationBasis]:
-    """A basis for each variant of a model's `Uncertainty`."""
-    return [fix_parameters(basis, {name: each}) for each in basis.uncertainty(name).variants]
+    return basis.changed(models={name: settings, **variants})
 
 
 def under_scenario(basis: ValuationBasis, scenario: Scenario) -> ValuationBasis:

@@ -10,7 +10,7 @@ from jointlife.engine.core.schedule import FOR_LIFE, whole_years
 _MOST_RATES = 200
 
 
-def revalued(rate: Floats, years: Floats) -> Floats:
+def revaluation_factor(rate: Floats, years: Floats) -> Floats:
     """What a deferred amount of 1 becomes in these years before it starts: (1 + rate)^years."""
     return (1 + rate) ** years
 

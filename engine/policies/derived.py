@@ -69,7 +69,7 @@ class _Rows:
         return pl.coalesce(years_between(pl.col("issue_date"), day), from_today)
 
 
-def _holding(col: _Rows) -> None:
+def _duration(col: _Rows) -> None:
     """The duration, and whether the row is held as it stands."""
     undated = col("issue_date", pl.Date).is_null() & col("duration").is_null()
     born = pl.any_horizontal(False, *(col(f"birth_{life}").is_not_null() for life in LIVES))
@@ -245,7 +245,7 @@ def complete(
 ) -> pl.DataFrame:
     """Typed portfolio rows with every column that valuation needs; `state` may still be blank."""
     col = _Rows(frame, today, basis.age)
-    _holding(col)
+    _duration(col)
     _ages(col)
     sexes, status = pl.Enum(SEXES), pl.Enum(STATUSES)
     if col.has("sex_y"):

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jointlife.engine.contracts.increases import Increases, revalued
+from jointlife.engine.contracts.increases import Increases, revaluation_factor
 from jointlife.engine.contracts.legs import (
     BENEFIT,
     EXPENSE,
@@ -107,7 +107,9 @@ class Contracts:
         it is today already includes: the increases so far, and this year's scheduled factor.
         """
         duration = self.column("duration", 0)
-        factor = revalued(self.column("revaluation", 0), np.maximum(self.anchor - duration, 0))
+        factor = revaluation_factor(
+            self.column("revaluation", 0), np.maximum(self.anchor - duration, 0)
+        )
         if self.indexation.any() and self.is_current.any():
             given_until = np.fmin(duration, self.column("increase_time", np.nan) - JUST_AFTER)
             increases_so_far = Increases(self.indexation, self.first_increase).index(given_until)

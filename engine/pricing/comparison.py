@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.basis.stresses import variants
+from jointlife.engine.basis.stresses import vary_parameters
 from jointlife.engine.contracts.products import Product
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.joint_survival import FrechetBound, Independent
@@ -45,8 +45,8 @@ def compare(
 
     frames = []
     for name in names:
-        bases = [basis, *variants(basis, name)]
-        models = {f"model{i}": each.models[name, 2] for i, each in enumerate(bases)}
+        varied = vary_parameters(basis, name).couple_models
+        models = {f"model{number}": model for number, model in enumerate(varied.values())}
         frame = side_by_side(models, None)
         low = high = pl.lit(None, pl.Float64)
         if len(models) > 1:

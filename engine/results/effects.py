@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.basis.stresses import variants
+from jointlife.engine.basis.stresses import vary_parameters
 from jointlife.engine.core.arrays import Floats, Ints, total_by
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.settings.models import IndependentModel
@@ -63,15 +63,16 @@ class Effects:
     def moves(self, name: str) -> pl.DataFrame:
         """By line: how each variant of the model's `Uncertainty` moves the effects."""
         model, book = self.valuation.models[name], self.valuation.book
-        if not model.is_dependent_couple or not (bases := variants(self.basis, name)):
+        if not (model.is_dependent_couple and self.basis.uncertainty(name).variants):
             return pl.DataFrame()
         ages = book.column("age_x", 0) + book.duration
         rows, weight = _sample(self.line, ages, np.abs(self.reserves[name].benefits))
+        varied = vary_parameters(self.basis, name)
         try:
-            revalued = revalue(book[rows], [self.basis, *bases], [name], with_marginals=True)
-            base, *moved = (each.reserves[name] for each in revalued)
+            (revalued,) = revalue(book[rows], [varied], varied.headline_models, with_marginals=True)
         except ModelError:
             return pl.DataFrame()  # an end of the interval rules out one of the policies
+        base, *moved = revalued.reserves.values()
         lines, frames = int(self.line.max()) + 1, []
         for number, variant in enumerate(moved):
             level, total = (

@@ -35,7 +35,7 @@ def books(basis: ValuationBasis, policies: pl.DataFrame) -> Iterator[Book]:
 
 
 def valuation_of(basis: ValuationBasis, book: Book, models: Sequence[str] = ()) -> Valuation:
-    """Under these of the book's models, or under all of them."""
+    """Under these models, which must share a projection, or else under the book's."""
     chosen = {name: basis.models[name, book.lives] for name in models or book.models}
     return Valuation(book, chosen, basis.interest)
 
@@ -56,7 +56,7 @@ def revalue(
     premiums: dict[str, Premiums] | None = None,
     with_marginals: bool = False,
 ) -> Iterator[Revalued]:
-    """The book's reserves on each basis in turn, under these of its models or under all.
+    """The book's reserves on each basis in turn, under these models or else the book's.
 
     Customers go on paying `premiums`. Without those, each basis prices the policies again.
     """
