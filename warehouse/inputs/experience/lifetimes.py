@@ -89,13 +89,11 @@ def _impossible(frame: pl.DataFrame, cells: pl.DataFrame, findings: Findings) ->
     """The faults of rows whose ages cannot be, with their couples' count."""
     in_files = {name for headings in findings.headings.values() for name in headings}
     written = frame.select("row").join(cells, on="row", maintain_order="left")
-    # An age at issue stands for a birth, and a date of death then gives the age at death.
-    written = written.with_columns(
-        pl.when(pl.col(f"death_{n}").is_null() | (frame[f"age_{n}"] == written[f"age_{n}"])).then(
-            f"age_{n}"
-        )
-        for n in "xy"
-    )
+    for life in "xy":
+        # An age at issue stands for a birth, and a death after the window gives no age.
+        age, death = f"age_{life}", pl.when(~frame[f"unseen_{life}"]).then(f"death_{life}")
+        is_used = death.is_null() | (frame[age] == written[age])
+        written = written.with_columns(pl.when(is_used).then(age), death)
     faults = validate(lifetimes_schema.AS_COMPLETED, frame, written=written.select(in_files))
     return faults.join(frame.select("file", "line", "count"), on=["file", "line"])
 
