@@ -209,6 +209,12 @@ def test_every_numeric_column_of_the_portfolio_has_a_range(project):
     assert faults["problem"].str.starts_with("is outside").all()
 
 
+def test_an_age_below_an_improved_table_is_refused_without_a_premium_term_column():
+    adults = TABLE.filter(pl.col("age") >= 20)
+    with pytest.raises(InputError, match="'10' is beyond the table, which covers ages 20 to 100"):
+        jointlife.value(policies(age_x=10), adults, 0.03, improvement=0.01, table_year=2020)
+
+
 def test_every_column_and_rule_is_described():
     for schema in SCHEMAS.values():
         columns, rules = describe(schema)

@@ -42,9 +42,8 @@ def _failure(error: SchemaError) -> _Failure:
     if not isinstance(checked, pa.Column):
         return _Failure(rows, error.check.error, **error.check.statistics)
     blank = f"is blank; {metadata_of(checked, 'if_blank', 'fill it in')}"
-    return _Failure(
-        rows, blank if error.check == "not_nullable" else error.check.error, checked.name
-    )
+    message = blank if error.check == "not_nullable" else error.check.error
+    return _Failure(rows, message, checked.name)
 
 
 def _failures(schema: pa.DataFrameSchema, frame: pl.DataFrame) -> list[_Failure]:

@@ -11,7 +11,6 @@ from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.contracts.products import Product
 from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, Model, survivors
-from jointlife.engine.models.multistate import Multistate
 from jointlife.engine.policies.book import needs_term
 
 Models = Sequence[Model]
@@ -69,9 +68,7 @@ class Facts:
             "is_for_couples": lambda _, ms: "both" in ms[0].states,
             "uses_life_table": lambda _, ms: on_table.intersection(ms),
             "can_lapse": lambda _, ms: all(map(can_lapse, ms)),
-            "yearly_only": lambda _, ms: any(
-                isinstance(m, Multistate) and m.yearly_only for m in ms
-            ),
+            "yearly_only": lambda _, ms: any(m.yearly_only for m in ms),
             "can_run_for_life": lambda p, ms: all(
                 m in self._closed and not needs_term(m, p) for m in ms
             ),
@@ -109,9 +106,7 @@ class Facts:
     def _by_state(self) -> pl.DataFrame:
         states, rows = list(self.states.categories), []
         for product, models in self._cases:
-            timed = set(product.spells).union(
-                *(m.spell_states for m in models if isinstance(m, Multistate))
-            )
+            timed = set(product.spells).union(*(model.spell_states for model in models))
             for state in states:
                 alive = _alive_in(models[0], state) if models else ""
                 known = all(state in model.states for model in models)
@@ -160,12 +155,10 @@ class Facts:
         ages = table[frame.select(place.cast(pl.UInt32)).to_series()]
         if not self.basis.mortality.is_period:
             # A row held as it stands was never selected.
-            paid_up = (column_or_blank(frame.columns, "premium_term") == 0) | pl.col(
-                "age_x"
-            ).is_null()
-            unselected = frame.select(paid_up & (pl.col("duration") == 0)).to_series()
-            first = pl.when(unselected).then("first_age").otherwise("first_issue_age")
-            ages = ages.with_columns(first_age=first)
+            paid_up = column_or_blank(frame.columns, "premium_term") == 0
+            unselected = (paid_up | pl.col("age_x").is_null()) & (pl.col("duration") == 0)
+            first = pl.when(frame.select(unselected).to_series()).then("first_age")
+            ages = ages.with_columns(first.otherwise("first_issue_age"))
         return {f"{column.name}_{life}": column for column in ages.drop("first_issue_age")}
 
     def added_to(self, frame: pl.DataFrame) -> pl.DataFrame:
