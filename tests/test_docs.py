@@ -35,10 +35,17 @@ def test_python_examples(example, monkeypatch):
 
 def test_sql_examples(example, tmp_path):
     book = "".join((example / "policies.csv").read_text().splitlines(keepends=True)[:30])
-    rates = "[rates]\nages = [37, 40]"
-    Project(tmp_path).configure(
-        rates, quick=False, portfolio=book, lifetimes=example / "couples.csv"
-    ).run()
+    # No more than the queries read.
+    settings = """
+        rates = { ages = [37, 40], products = ["first_death"] }
+        comparison = { ages = [60] }
+        fit.copula.families = ["frank"]
+        compute.reserves_by_year = ["SYN00001"]
+    """
+    project = Project(tmp_path)
+    project.configure(quick=False, portfolio=book, lifetimes=example / "couples.csv")
+    project.write("jointlife.toml", settings + (tmp_path / "jointlife.toml").read_text("utf-8"))
+    project.run()
     queries = blocks("sql", PAGES["results"])
     assert len(queries) > 5
     for query in queries:
