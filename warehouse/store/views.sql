@@ -18,7 +18,12 @@ JOIN models m ON m.model_no = v.model_no
 WHERE m.has_reserves;
 
 CREATE OR REPLACE VIEW reserve_parts AS
-WITH windows AS (
+WITH indices AS (
+    -- As rows, since a list would be copied through every join.
+    SELECT stream_no, unnest(range(len(index_by_year))) AS duration,
+           unnest(index_by_year) AS year_index
+    FROM streams
+), windows AS (
     SELECT p.policy_id, m.model, p.product, s.duration, s.state, s.discount, s.has_split,
            v.last_duration, s.start_no, l.stream_no, l.role, t.on_transition,
            coalesce(p.premium, v.annual_premium) AS net,
@@ -27,7 +32,7 @@ WITH windows AS (
            coalesce(v.acquisition, 0) AS acquisition,
            coalesce(v.premium_annuity, 1) AS premium_annuity,
            CASE WHEN l.once_started AND s.duration <= l.first_year THEN 0
-                ELSE s.weight * l.amount * t.index_by_year[s.duration + 1] END AS amount,
+                ELSE s.weight * l.amount * i.year_index END AS amount,
            greatest(l.first_year - s.duration, 0) AS wait,
            CASE WHEN l.end_year < 200 THEN l.end_year ELSE v.last_duration END - s.duration AS years
     FROM policies p
@@ -36,6 +41,7 @@ WITH windows AS (
     JOIN policy_payments l ON l.policy_no = p.policy_no
     JOIN streams t ON t.stream_no = l.stream_no
     JOIN reserve_states s ON s.lives_no = v.lives_no
+    LEFT JOIN indices i ON i.stream_no = l.stream_no AND i.duration = s.duration
     WHERE s.duration <= v.last_duration
 ), legs AS (
     -- A start from which a stream can pay nothing has no unit values.
