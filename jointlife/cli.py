@@ -86,24 +86,24 @@ def _parser() -> argparse.ArgumentParser:
     def command(
         name: str, module: str, summary: str, folder: bool = True
     ) -> argparse.ArgumentParser:
-        own = commands.add_parser(
+        subcommand = commands.add_parser(
             name, help=summary, description=summary[0].upper() + summary[1:] + "."
         )
-        own.set_defaults(module=module, folder=None)
+        subcommand.set_defaults(module=module, folder=None)
         if folder:
-            own.add_argument(
+            subcommand.add_argument(
                 "folder", nargs="?", type=Path, metavar="DIR", help="the project's folder"
             )
-        own.add_argument("--project", type=Path, metavar="DIR", help="the project's folder")
-        return own
+        subcommand.add_argument("--project", type=Path, metavar="DIR", help="the project's folder")
+        return subcommand
 
-    def reads_results(own: argparse.ArgumentParser, run: bool = True) -> None:
+    def reads_results(subcommand: argparse.ArgumentParser, run: bool = True) -> None:
         if run:
-            own.add_argument(
+            subcommand.add_argument(
                 "--run", metavar="ID", help="an earlier or held run; the id's start is enough"
             )
-        own.add_argument("--format", choices=("table", "csv", "json"), default="table")
-        own.add_argument(
+        subcommand.add_argument("--format", choices=("table", "csv", "json"), default="table")
+        subcommand.add_argument(
             "--output", type=Path, metavar="FILE", help="a .csv, .parquet, .xlsx or .json file"
         )
 
@@ -141,15 +141,17 @@ def _parser() -> argparse.ArgumentParser:
         ("bundle", "auditing", "put a run and its inputs in one file, for an auditor"),
         ("repeat", "auditing", "compute a run again from its records, and compare the numbers"),
     ):
-        own, which = command(name, module, summary, folder=False), "the id's start is enough"
+        subcommand, which = command(name, module, summary, folder=False), "the id's start is enough"
         if name == "publish":
-            own.add_argument("run", metavar="ID", help=f"the run; {which}")
+            subcommand.add_argument("run", metavar="ID", help=f"the run; {which}")
         else:
             about = f"a run ({which}) or a bundle; default: the published run"
-            own.add_argument("run", nargs="?", metavar="ID", help=about)
-        own.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="the project's folder")
+            subcommand.add_argument("run", nargs="?", metavar="ID", help=about)
+        subcommand.add_argument(
+            "folder", nargs="?", type=Path, metavar="DIR", help="the project's folder"
+        )
         if name == "bundle":
-            own.add_argument(
+            subcommand.add_argument(
                 "--output", type=Path, metavar="FILE", help="default: the run's id.zip"
             )
     report = command("report", "results", "find or copy a run's HTML report")

@@ -15,16 +15,16 @@ _WIDTH, _MOST_ROWS = 100, 15
 
 def _lines(sentences: Iterable[str], indent: str = "") -> str:
     wrapper = textwrap.TextWrapper(_WIDTH, indent, 2 * indent, break_long_words=False)
-    return "\n".join(wrapper.fill(printable(own)) for own in sentences)
+    return "\n".join(wrapper.fill(printable(sentence)) for sentence in sentences)
 
 
-def _table(own: Exhibit) -> str:
-    if not own:
+def _table(whole: Exhibit) -> str:
+    if not whole:
         return ""
-    more = len(own.rows) - _MOST_ROWS
+    more = len(whole.rows) - _MOST_ROWS
     note = f"The report has {more:,} more rows." if more > 3 else ""
-    shown = Exhibit(own.title, own.columns, own.rows[:_MOST_ROWS] if note else own.rows)
-    return "\n".join(filter(None, [own.title, exhibit(shown), note]))
+    shown = Exhibit(whole.title, whole.columns, whole.rows[:_MOST_ROWS] if note else whole.rows)
+    return "\n".join(filter(None, [whole.title, exhibit(shown), note]))
 
 
 def describe(record: RunRecord, highlights: Highlights, folder: Path) -> str:

@@ -32,10 +32,10 @@ def table(frame: pl.DataFrame, formats: dict[str, str] | None = None) -> str:
     return tabulate(rows, frame.columns, disable_numparse=True, colalign=sides if rows else None)
 
 
-def exhibit(own: Exhibit) -> str:
-    rows = [[printable(text) for text in row] for row in own.texts]
-    heads = [printable(head) for head, _ in own.columns]
-    sides = ["right" if spec else "left" for _, spec in own.columns]
+def exhibit(shown: Exhibit) -> str:
+    rows = [[printable(text) for text in row] for row in shown.texts]
+    heads = [printable(head) for head, _ in shown.columns]
+    sides = ["right" if spec else "left" for _, spec in shown.columns]
     return tabulate(rows, heads, disable_numparse=True, colalign=sides)
 
 

@@ -41,9 +41,11 @@ def open_instance(root: Path) -> Iterator[dg.DagsterInstance]:
     """Also sets DAGSTER_HOME, for the processes that this one starts."""
     home = root / ".jointlife" / "dagster"
     home.mkdir(parents=True, exist_ok=True)
-    own = root / "dagster.yaml"
+    projects_yaml = root / "dagster.yaml"
     wanted = (
-        own if own.is_file() else resources.files("jointlife.pipelines") / "dagster.yaml"
+        projects_yaml
+        if projects_yaml.is_file()
+        else resources.files("jointlife.pipelines") / "dagster.yaml"
     ).read_bytes()
     # Two first runs would otherwise both try to create Dagster's databases.
     with FileLock(home / "lock"):
@@ -57,7 +59,7 @@ def open_instance(root: Path) -> Iterator[dg.DagsterInstance]:
             instance.get_asset_keys(limit=1)
         # Dagster, YAML and each database driver raise types of their own.
         except Exception as error:
-            if own.is_file():
+            if projects_yaml.is_file():
                 reason = str(error).partition("Stack Trace")[0].strip()
                 raise InputError(f"dagster.yaml cannot be used: {reason}") from None
             raise StorageError(

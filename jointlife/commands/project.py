@@ -58,9 +58,9 @@ def check(arguments: Namespace) -> int:
     from jointlife.warehouse.inputs.reader import Reader
 
     project = config.load(project_folder(arguments))
-    found, problems = Reader(project.settings, project.today, project.files).check()
+    by_input, problems = Reader(project.settings, project.today, project.files).check()
     print(f"{CONFIG}: valid")
-    for name, findings in found.items():
+    for name, findings in by_input.items():
         print(f"{name}: valid" + ", apart from rows that a run sets aside" * bool(findings.count))
         for text in (*findings.notes, *findings.warnings, findings.summary()):
             print(textwrap.indent(text, "  "), end="\n" if text else "")

@@ -26,7 +26,7 @@ def _become(root: Path, greeting: str, beside: list[str], script: str, *options:
     os.chdir(empty)
     print(f"{greeting}\nPress Ctrl+C to stop.", flush=True)
     entry = metadata.entry_points(group="console_scripts")[script]
-    start = f"import sys, {entry.module} as own; sys.argv[0] = '{script}'; own.{entry.attr}()"
+    start = f"import sys, {entry.module} as cli; sys.argv[0] = '{script}'; cli.{entry.attr}()"
     command = [sys.executable, "-W", "ignore:Function `dev_command`", "-c", start, *options]
     command += ["-m", "jointlife.definitions", "--log-level", "warning"]
     command += ["--code-server-log-level", "warning"]

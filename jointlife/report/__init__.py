@@ -19,7 +19,7 @@ _KEY_PLOTS = ("The movement", "Cash flows", "Deaths of the widowed", "Values by 
 
 def _excel_format(spec: str) -> str:
     """Of one of Python's, such as +,.2f."""
-    places = int(found[1]) if (found := re.search(r"\.(\d)", spec)) else 0
+    places = int(decimals[1]) if (decimals := re.search(r"\.(\d)", spec)) else 0
     plain = (
         ("#,##0" if "," in spec else "0") + "." * bool(places) + "0" * places + "%" * ("%" in spec)
     )
@@ -27,7 +27,7 @@ def _excel_format(spec: str) -> str:
 
 
 def _as_workbook(record: RunRecord, basis: list[str], content: list[Section]) -> bytes:
-    exhibits = [own for section in content for own in section.exhibits]
+    exhibits = [exhibit for section in content for exhibit in section.exhibits]
     exhibits.insert(
         min(2, len(exhibits)),
         Exhibit("The basis", [("In words", None)], [[line] for line in basis]),
@@ -38,16 +38,16 @@ def _as_workbook(record: RunRecord, basis: list[str], content: list[Section]) ->
             book.add_format({"bold": True, "font_size": 13}),
         )
         right = book.add_format({"bold": True, "align": "right"})
-        for own in exhibits:
-            sheet, texts = add_sheet(book, own.title[:31]), own.texts
-            sheet.write(0, 0, f"{own.title} at {record.valuation_date}", title)
-            sheet.write(1, 0, f"Run {record.run_id}. {own.note}")
-            for place, (head, spec) in enumerate(own.columns):
+        for exhibit in exhibits:
+            sheet, texts = add_sheet(book, exhibit.title[:31]), exhibit.texts
+            sheet.write(0, 0, f"{exhibit.title} at {record.valuation_date}", title)
+            sheet.write(1, 0, f"Run {record.run_id}. {exhibit.note}")
+            for place, (head, spec) in enumerate(exhibit.columns):
                 width = min(max(len(head), *(len(row[place]) for row in texts)) + 3, 100)
                 style = book.add_format({"num_format": _excel_format(spec)}) if spec else None
                 sheet.set_column(place, place, width, style)
                 sheet.write(3, place, head, right if spec else bold)
-            for line, row in enumerate(own.rows, 4):
+            for line, row in enumerate(exhibit.rows, 4):
                 sheet.write_row(line, 0, row)
             sheet.freeze_panes(4, 0)
     return file.getvalue()
@@ -83,7 +83,8 @@ def render(store: Store, record: RunRecord) -> tuple[str, dict[str, bytes]]:
     main, content = _content(store, record)
     pictures = draw(store, record, main)
     shown = [
-        Section(own.title, [b for b in own.blocks if _has_content(b, pictures)]) for own in content
+        Section(section.title, [b for b in section.blocks if _has_content(b, pictures)])
+        for section in content
     ]
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True

@@ -131,12 +131,14 @@ class _Plots:
     def _by_time_widowed(self, axis: Any, deaths: pl.DataFrame, colours: dict[str, str]) -> None:
         starts = deaths["years"].unique().sort().to_list()
         axis.axhline(1, color="black", lw=0.6)
-        for order, ((name,), own) in enumerate(deaths.group_by("name", maintain_order=True)):
-            places = np.searchsorted(starts, own["years"]) + 0.6 * (
+        for order, ((name,), points) in enumerate(deaths.group_by("name", maintain_order=True)):
+            places = np.searchsorted(starts, points["years"]) + 0.6 * (
                 (order + 0.5) / len(colours) - 0.5
             )
-            ends = np.abs(own.select("low", "high").to_numpy().T - own["ratio"].to_numpy())
-            axis.errorbar(places, own["ratio"], ends, fmt="o", color=colours[str(name)], label=name)
+            ends = np.abs(points.select("low", "high").to_numpy().T - points["ratio"].to_numpy())
+            axis.errorbar(
+                places, points["ratio"], ends, fmt="o", color=colours[str(name)], label=name
+            )
         ends = [f"{start:g} to {end:g}" for start, end in pairwise(starts)]
         axis.set_xticks(range(len(starts)), [*ends, f"over {starts[-1]:g}"])
         axis.set(xlabel="Years since bereavement", ylabel="Actual over expected deaths", ylim=0)
@@ -173,10 +175,10 @@ class _Plots:
     def life_table(self) -> Figure | None:
         dependent = self.models.filter(pl.col("kind").is_in(["copula", "markov", "bereavement"]))
         for name in dependent.sort(pl.col("kind") != "copula", maintain_order=True)["model"][:1]:
-            own = self.store.query(
+            deaths = self.store.query(
                 "FROM joint_life_table WHERE model = ? ORDER BY age_x, age_y", [name]
             )
-            return self._deaths_by_age(name, own) if own.height else None
+            return self._deaths_by_age(name, deaths) if deaths.height else None
         return None
 
     def _deaths_by_age(self, name: str, table: pl.DataFrame) -> Figure:
@@ -237,12 +239,12 @@ class _Plots:
             bounds = rows.unique("age_x", maintain_order=True)
             ends = bounds["relative_lower_bound"], bounds["relative_upper_bound"]
             axis.fill_between(bounds["age_x"], *ends, color="#ececec", label="Fréchet bounds")
-            for (model,), own in rows.group_by("model", maintain_order=True):
+            for (model,), line in rows.group_by("model", maintain_order=True):
                 colour = self.colour(str(model))
-                axis.plot(own["age_x"], own["relative"], color=colour, label=model)
-                if own["ci_low"].is_not_null().all():
-                    ends = own["relative_ci_low"], own["relative_ci_high"]
-                    axis.fill_between(own["age_x"], *ends, color=colour, alpha=0.2, lw=0)
+                axis.plot(line["age_x"], line["relative"], color=colour, label=model)
+                if line["ci_low"].is_not_null().all():
+                    ends = line["relative_ci_low"], line["relative_ci_high"]
+                    axis.fill_between(line["age_x"], *ends, color=colour, alpha=0.2, lw=0)
             axis.set_title(product.replace("_", " ").capitalize())
             axis.locator_params(nbins=4)
         axes[0].set(xlabel="x's age", ylabel="Relative to independence")
@@ -267,10 +269,10 @@ class _Plots:
         size = pl.col("benefits").abs() + pl.col("premiums").abs()
         shown = flows.filter(size > 1e-3 * size.max())["year"].to_numpy().max(initial=0) + 2
         for model in self.main.reserves:
-            own, colour = flows.filter(model=model), self.colour(model)
-            years = np.arange(own["year"].to_numpy().max(initial=0) + 2)
+            of_model, colour = flows.filter(model=model), self.colour(model)
+            years = np.arange(of_model["year"].to_numpy().max(initial=0) + 2)
             premiums, benefits, value = (
-                np.bincount(own["year"], own[name], len(years))
+                np.bincount(of_model["year"], of_model[name], len(years))
                 for name in ("premiums", "benefits", "value")
             )
             left.plot(years[:shown], benefits[:shown], color=colour, label=model)
@@ -289,19 +291,19 @@ class _Plots:
         return figure
 
     def scenarios(self) -> Figure | None:
-        if not (own := self.main.scenarios):
+        if not (scenarios := self.main.scenarios):
             return None
-        figure, (axis,) = _figure(1, 1.1 + 0.32 * len(own.rows), left=0.15)
+        figure, (axis,) = _figure(1, 1.1 + 0.32 * len(scenarios.rows), left=0.15)
         models = [
             (place, name)
-            for place, (name, _) in enumerate(own.columns)
+            for place, (name, _) in enumerate(scenarios.columns)
             if place and name in self.main.reserves
         ]
         for order, (place, model) in enumerate(models):
-            places = np.arange(len(own.rows)) + 0.8 * ((order + 0.5) / len(models) - 0.5)
-            moves = [row[place] or 0 for row in own.rows]
+            places = np.arange(len(scenarios.rows)) + 0.8 * ((order + 0.5) / len(models) - 0.5)
+            moves = [row[place] or 0 for row in scenarios.rows]
             axis.barh(places, moves, 0.8 / len(models), color=self.colour(model), label=model)
-        axis.set_yticks(range(len(own.rows)), [row[0] for row in own.rows])
+        axis.set_yticks(range(len(scenarios.rows)), [row[0] for row in scenarios.rows])
         axis.invert_yaxis()
         axis.axvline(0, color="black", lw=0.6)
         axis.xaxis.set_major_formatter(FuncFormatter(_money))
@@ -310,21 +312,21 @@ class _Plots:
 
     def movement(self) -> Figure | None:
         """A waterfall for the first of the models that head the liability."""
-        if len((own := self.main.movement).rows) < 3:
+        if len((movement := self.main.movement).rows) < 3:
             return None
-        names = [name for name, _ in own.columns]
+        names = [name for name, _ in movement.columns]
         place = next((names.index(name, 1) for name in self.main.reserves if name in names[1:]), 1)
-        opening, *moves, closing = (row[place] or 0.0 for row in own.rows)
+        opening, *moves, closing = (row[place] or 0.0 for row in movement.rows)
         levels = np.cumsum([opening, *moves])
         margin = 0.25 * np.ptp(levels) or 1
         floor = levels.min() - margin
-        figure, (axis,) = _figure(1, 1.0 + 0.3 * len(own.rows), left=0.24)
+        figure, (axis,) = _figure(1, 1.0 + 0.3 * len(movement.rows), left=0.24)
         colours = [_COLOURS[0], *(_COLOURS[1 + (move < 0)] for move in moves), _COLOURS[0]]
         lengths, starts = [opening - floor, *moves, closing - floor], [floor, *levels[:-1], floor]
-        bars = axis.barh(range(len(own.rows)), lengths, left=starts, color=colours)
+        bars = axis.barh(range(len(movement.rows)), lengths, left=starts, color=colours)
         labels = [number(opening), *(number(move, MOVE) for move in moves), number(closing)]
         axis.bar_label(bars, labels, padding=3)
-        axis.set_yticks(range(len(own.rows)), [row[0] for row in own.rows])
+        axis.set_yticks(range(len(movement.rows)), [row[0] for row in movement.rows])
         axis.set(
             xlim=(floor, levels.max() + margin),
             xticks=[],

@@ -43,8 +43,8 @@ class Section:
 
     @property
     def exhibits(self) -> list[Exhibit]:
-        every = (own.exhibit if isinstance(own, Folded) else own for own in self.blocks)
-        return [own for own in every if isinstance(own, Exhibit) and own]
+        every = (block.exhibit if isinstance(block, Folded) else block for block in self.blocks)
+        return [block for block in every if isinstance(block, Exhibit) and block]
 
 
 def _queried(store: Store, title: str, sql: str, specs: dict[str, str], note: str = "") -> Exhibit:

@@ -243,7 +243,7 @@ def large_scheme(tmp_path_factory):
     project.write("extract.csv", pl.DataFrame(map(as_exported, rows)))
     project.write("jointlife.toml", MAPPING + QUICK)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(settings, "MOST_OWN_YEARS", 5000)
+        patch.setattr(settings, "MOST_INDIVIDUAL_YEARS", 5000)
         return project.run(), rows
 
 

@@ -59,8 +59,8 @@ class Archive:
     def unrecorded(self) -> list[str]:
         """The runs' files whose records are gone."""
         known = {record.run_id for record in self.records()}
-        found = (RUN_FILE.fullmatch(name) for name in self.names())
-        return [file[0] for file in found if file and file[1] not in known]
+        matches = (RUN_FILE.fullmatch(name) for name in self.names())
+        return [file[0] for file in matches if file and file[1] not in known]
 
     def save(self, record: RunRecord) -> None:
         with UNINTERRUPTED:
@@ -189,24 +189,24 @@ class Archive:
 
     def faults(self, record: RunRecord) -> list[str]:
         """All that is not as the run left it: its results, its kept inputs and its report."""
-        found, copies = self.kept_inputs.faults(record), [self.runs / str(record.file)]
+        faults, copies = self.kept_inputs.faults(record), [self.runs / str(record.file)]
         current = self.current()
         if current and current.run_id == record.run_id and self.link.exists():
             is_same = copies[0].exists() and self.link.samefile(copies[0])
             copies += [self.link] * (not is_same)
             if record.status == "held":
-                found.append(f"{WAREHOUSE} points at this run, which was held and never released")
+                faults.append(f"{WAREHOUSE} points at this run, which was held and never released")
         for path in copies:
             shown = path.relative_to(self.root).as_posix()
             try:
                 with self.snapshot(path) as store:
-                    found += [f"{shown}: {why}"] if (why := seal.broken(store, record)) else []
+                    faults += [f"{shown}: {why}"] if (why := seal.broken(store, record)) else []
             except (StorageError, FileNotFoundError) as error:
-                found.append(str(error) if path.exists() else f"{shown} is missing")
+                faults.append(str(error) if path.exists() else f"{shown} is missing")
         report = self.report_of(record)
         if record.report_sha256 and report.exists() and sha256(report) != record.report_sha256:
-            found.append(f"runs/{report.name}, its report, is altered")
-        return found
+            faults.append(f"runs/{report.name}, its report, is altered")
+        return faults
 
 
 def require_sealed(store: Store, record: RunRecord, only: Collection[str] | None = None) -> None:

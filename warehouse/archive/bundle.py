@@ -60,8 +60,10 @@ def unpacked(path: Path) -> Iterator[Archive]:
     with scratch() as folder:
         try:
             with zipfile.ZipFile(path) as bundle:
-                members = [own for own in bundle.infolist() if _MEMBER.fullmatch(own.filename)]
-                if (size := sum(own.file_size for own in members)) > shutil.disk_usage(
+                members = [
+                    member for member in bundle.infolist() if _MEMBER.fullmatch(member.filename)
+                ]
+                if (size := sum(member.file_size for member in members)) > shutil.disk_usage(
                     folder
                 ).free / 2:
                     raise StorageError(

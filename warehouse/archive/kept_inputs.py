@@ -24,7 +24,7 @@ class KeptInputs:
 
     def keep(self, path: Path, work: Path) -> str:
         """A copy that is already kept stays untouched, unless it is no longer whole."""
-        sizes = {own.stat().st_size for own in self.folder.iterdir() if own.is_file()}
+        sizes = {copy.stat().st_size for copy in self.folder.iterdir() if copy.is_file()}
         if path.stat().st_size in sizes and self._holds(digest := sha256(path)):
             return digest
         copy_settled(path, copy := work / "input")

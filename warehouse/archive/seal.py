@@ -27,7 +27,7 @@ _FIXED = {
     *("configuration", "reason", "reused_calibration", "inputs", "parameters", "totals"),
 }
 _ROWS_AT_ONCE = 250_000
-_OWN = "database_name = current_database() AND schema_name = 'main'"
+_IN_FILE = "database_name = current_database() AND schema_name = 'main'"
 
 
 def _digest(value: Any) -> str:
@@ -68,7 +68,7 @@ class _Column:
     def parts(self) -> list[Any]:
         return [
             self.rows,
-            *(own.hexdigest() for own in self.hashes),
+            *(part.hexdigest() for part in self.hashes),
             self.items and self.items.parts,
         ]
 
@@ -94,16 +94,16 @@ def _of_tables(store: Store, names: Collection[str]) -> dict[str, str]:
     listed = store.query(
         f"""SELECT table_name, column_name, data_type, estimated_size FROM duckdb_columns()
             JOIN (SELECT table_oid, estimated_size FROM duckdb_tables()) USING (table_oid)
-            WHERE {_OWN} ORDER BY column_index"""
+            WHERE {_IN_FILE} ORDER BY column_index"""
     ).filter(pl.col("table_name").is_in(list(names)))
-    tables = {str(name): own for (name,), own in listed.group_by("table_name")}
+    tables = {str(name): columns for (name,), columns in listed.group_by("table_name")}
     with ThreadPoolExecutor(2) as pool:
         digests = pool.map(partial(_of_table, store), tables, tables.values())
         return dict(zip(tables, digests, strict=True))
 
 
 def _views(store: Store) -> dict[str, str]:
-    rows = store.query(f"SELECT view_name, sql FROM duckdb_views() WHERE {_OWN}").iter_rows()
+    rows = store.query(f"SELECT view_name, sql FROM duckdb_views() WHERE {_IN_FILE}").iter_rows()
     return {name: sql for name, sql in rows if name in catalogue.VIEWS}
 
 
@@ -123,8 +123,8 @@ def seal_history(store: Store) -> None:
 
 def seal(store: Store, record: RunRecord) -> str:
     """Writes each part into the file, and gives the one hash of them all."""
-    own = catalogue.TABLES.keys() - {"seal", "warehouse_format", *HISTORY_TABLES}
-    parts = _of_tables(store, own) | _views(store) | {RECORD: _of_record(record)}
+    sealed = catalogue.TABLES.keys() - {"seal", "warehouse_format", *HISTORY_TABLES}
+    parts = _of_tables(store, sealed) | _views(store) | {RECORD: _of_record(record)}
     store.clear(["seal"])
     _store(store, parts)
     return _digest(parts)
@@ -148,11 +148,13 @@ def _means_the_same(store: Store, sealed: str, present: str) -> bool:
 def _agrees_with_record(store: Store, record: RunRecord) -> bool:
     """All that can be checked of a run from before seals."""
     for name, rows in summarise(store).items():
-        kept, found = (
-            sorted(own, key=lambda row: str(list(row.values())[:3]))
-            for own in (getattr(record, name), rows)
+        kept, in_file = (
+            sorted(entries, key=lambda row: str(list(row.values())[:3]))
+            for entries in (getattr(record, name), rows)
         )
-        values = [[value for row in own for value in row.values()] for own in (kept, found)]
+        values = [
+            [value for row in entries for value in row.values()] for entries in (kept, in_file)
+        ]
         if len(values[0]) != len(values[1]) or not all(
             np.isclose(a, b, rtol=1e-9) if isinstance(a, float) and b is not None else a == b
             for a, b in zip(*values, strict=True)
@@ -171,12 +173,15 @@ def _changes(store: Store, record: RunRecord, only: Collection[str] | None) -> l
         _of_tables(store, only or catalogue.TABLES)
         return [] if _agrees_with_record(store, record) else ["its totals or its fitted parameters"]
     sealed = dict(store.read("seal").iter_rows())
-    if _digest({p: own for p, own in sealed.items() if p not in HISTORY_TABLES}) != record.seal:
+    if (
+        _digest({p: digest for p, digest in sealed.items() if p not in HISTORY_TABLES})
+        != record.seal
+    ):
         return ["the seal"]
     views = {name: sql for name, sql in sealed.items() if sql.startswith("CREATE")}
     tables = {name for name in sealed.keys() - views.keys() - {RECORD} if not only or name in only}
-    found, present = _of_tables(store, tables) | {RECORD: _of_record(record)}, _views(store)
-    changed = [name for name in sorted({*tables, RECORD}) if found.get(name) != sealed[name]]
+    digests, present = _of_tables(store, tables) | {RECORD: _of_record(record)}, _views(store)
+    changed = [name for name in sorted({*tables, RECORD}) if digests.get(name) != sealed[name]]
     changed += [
         n for n, sql in views.items() if not _means_the_same(store, sql, present.get(n, ""))
     ]

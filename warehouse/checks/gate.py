@@ -28,7 +28,7 @@ def parameter_drift(record: RunRecord, previous: RunRecord, settings: Settings) 
             lines.insert(
                 0 if over else len(lines), line + (f", past the limit of {limit:g}" if over else "")
             )
-    fitted = [{entry["fit"] for entry in own.parameters} for own in (previous, record)]
+    fitted = [{entry["fit"] for entry in run.parameters} for run in (previous, record)]
     for limit, fits in (
         (gate.max_tau_drift, {"copula"}),
         (gate.max_alpha_drift, {"markov", "bereavement"}),

@@ -54,10 +54,10 @@ def line_of(text: str, path: list[str]) -> int | None:
     best: tuple[int, int | None] = (0, None)
     table: list[str] = []
     for number, line in enumerate(text.splitlines(), 1):
-        if not (found := re.match(r'\s*(\[*)((?:\s*(?:"[^"]*"|[\w-]+)\s*\.?)+)[\]=]', line)):
+        if not (key_or_table := re.match(r'\s*(\[*)((?:\s*(?:"[^"]*"|[\w-]+)\s*\.?)+)[\]=]', line)):
             continue
-        keys = [key.strip('"') for key in re.findall(r'"[^"]*"|[\w-]+', found[2])]
-        table, keys = (keys, keys) if found[1] else (table, table + keys)
+        keys = [key.strip('"') for key in re.findall(r'"[^"]*"|[\w-]+', key_or_table[2])]
+        table, keys = (keys, keys) if key_or_table[1] else (table, table + keys)
         depth = min(len(keys), len(path))
         if keys[:depth] == path[:depth] and depth > best[0]:
             best = (depth, number)

@@ -46,12 +46,12 @@ class Fit(Assumption):
     compare: Compare | None = None
     family: FamilyFit = FamilyFit()
 
-    def shock_days(self, own: float | None = None) -> float | None:
+    def shock_days(self, given: float | None = None) -> float | None:
         """A fit that has no window for common shocks takes another's."""
         others = (
             fit.common_shock_days for fit in (self.bereavement, self.markov, self.compare) if fit
         )
-        return next((days for days in (own, *others) if days is not None), None)
+        return next((days for days in (given, *others) if days is not None), None)
 
     def observed(
         self, lifetimes: pl.DataFrame, fit: MarkovFit | BereavementFit, asker: str
@@ -108,7 +108,7 @@ class Automation(Assumption):
 
 
 # Above this many policies with ages or dates of their own, reserves by year must be asked for.
-MOST_OWN_YEARS = 100_000
+MOST_INDIVIDUAL_YEARS = 100_000
 
 
 class Compute(Assumption):
@@ -180,32 +180,34 @@ class Settings(Assumptions):
         }
         return {step for steps, need in needs.items() if not need for step in steps}
 
-    def omits_own_years(self, own: int, held: int) -> bool:
+    def omits_individual_years(self, individual: int, as_they_stand: int) -> bool:
         """Whether a book is too large to keep every reserve by year unasked.
 
         Release 1 kept them all, so the limit is only for books that it could not value.
         """
-        is_new = self.basis.age == "exact" or held > 0
-        return self.compute.reserves_by_year is None and is_new and own > MOST_OWN_YEARS
+        is_new = self.basis.age == "exact" or as_they_stand > 0
+        return (
+            self.compute.reserves_by_year is None and is_new and individual > MOST_INDIVIDUAL_YEARS
+        )
 
     def sources(self) -> dict[str, Source]:
         """Every file setting, by its place in the configuration."""
-        found: dict[str, Any] = {f"inputs.{name}": source for name, source in self.inputs}
-        found |= {
+        places: dict[str, Any] = {f"inputs.{name}": source for name, source in self.inputs}
+        places |= {
             "basis.interest": self.basis.interest,
             "basis.improvement": self.basis.improvement,
         }
         for name, segment in self.mortality.items():
-            found |= {f"mortality.{name}.{key}": value for key, value in segment}
-        for place, by_sex in list(found.items()):
+            places |= {f"mortality.{name}.{key}": value for key, value in segment}
+        for place, by_sex in list(places.items()):
             if isinstance(by_sex, Tables):
-                found |= {f"{place}.{sex}": source for sex, source in by_sex}
+                places |= {f"{place}.{sex}": source for sex, source in by_sex}
         for name, model in self.models.items():
             if isinstance(model, DecrementModel):
-                found[f"models.{name}.table"] = model.table
+                places[f"models.{name}.table"] = model.table
             elif isinstance(model, MultistateModel):
-                found |= {f"models.{name}.{move}": t.file for move, t in model.transitions.items()}
-        return {place: source for place, source in found.items() if isinstance(source, Source)}
+                places |= {f"models.{name}.{move}": t.file for move, t in model.transitions.items()}
+        return {place: source for place, source in places.items() if isinstance(source, Source)}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -230,8 +232,8 @@ class Settings(Assumptions):
         for name, segment in self.mortality.items():
             if not key(name) or sum(key(other) == key(name) for other in self.mortality) > 1:
                 raise ValueError(f"mortality.{name} needs a name of its own, in letters or digits")
-            own = segment.applied_to(self.basis)
-            if own.improvement is not None and own.table_year is None:
+            basis = segment.applied_to(self.basis)
+            if basis.improvement is not None and basis.table_year is None:
                 raise ValueError(
                     f"mortality.{name}.improvement needs table_year, its life table's year"
                 )

@@ -60,16 +60,16 @@ def _effects_table(effects: list[dict[str, Any]]) -> Exhibit:
     parts = {"level": "Level", "dependence": "Dependence", "total": "Together"}
     heads = [("Model", None), ("Effect", None), ("Change", MOVE), ("Of the liability", "+.2%")]
     rows = []
-    for own in effects:
+    for effect in effects:
         for part, label in parts.items():
-            change, low, high = (own[f"{part}_{name}"] for name in ("effect", "low", "high"))
-            share = None if own["share"] is None else change / abs(own["independent_reserve"])
-            rows.append((own["model"] * (part == "level"), label, change, share, low, high))
+            change, low, high = (effect[f"{part}_{name}"] for name in ("effect", "low", "high"))
+            share = None if effect["share"] is None else change / abs(effect["independent_reserve"])
+            rows.append((effect["model"] * (part == "level"), label, change, share, low, high))
     note = (
         "Level is what a model does to each life's own survival. "
         "Dependence is how the two lives move together."
     )
-    if any(own["total_low"] is not None for own in effects):
+    if any(effect["total_low"] is not None for effect in effects):
         note += " The intervals hold the fit's uncertainty, and not that of the choice of model."
     return Exhibit.of(
         "Against independent lives", [*heads, ("95% from", MOVE), ("to", MOVE)], rows, note
@@ -88,12 +88,12 @@ def _groups(store: Store, models: list[str]) -> Exhibit:
     body = [
         [
             *group,
-            own[first]["policies"],
-            *(own[m]["reserve"] for m in models),
-            own[first]["duration"],
+            by_model[first]["policies"],
+            *(by_model[m]["reserve"] for m in models),
+            by_model[first]["duration"],
         ]
         for group in sorted(largest)
-        for own in [by_group[group]]
+        for by_model in [by_group[group]]
     ]
     heads = [*((name, None) for name in names), ("Policies", ","), *((m, MONEY) for m in models)]
     note = f"Duration is under {first}." if len(models) > 1 else ""
@@ -134,8 +134,8 @@ def _movement(store: Store) -> Exhibit:
     moved = {label for label, _, change in parts if abs(change) >= 0.5}
     ends = steps.group_by("model", maintain_order=True)
     first, last = (
-        ends.agg(own).rows()
-        for own in (pl.col("reserve_before").first(), pl.col("reserve_after").last())
+        ends.agg(end).rows()
+        for end in (pl.col("reserve_before").first(), pl.col("reserve_after").last())
     )
     cells = [
         *(("Last published", *end) for end in first),
@@ -156,8 +156,8 @@ def _scenarios(store: Store, settings: Settings) -> Exhibit:
             GROUP BY scenario, model, place ORDER BY place, scenario"""
     )
     note = "The change in the liability, with premiums as they are. " + " ".join(
-        f"{name}: {scenario_in_words(own)}."
-        for name, own in sorted(settings.all_scenarios.items())
+        f"{name}: {scenario_in_words(scenario)}."
+        for name, scenario in sorted(settings.all_scenarios.items())
         if name in moves["scenario"]
     )
     return Exhibit.crossed("Scenarios", "Scenario", moves.rows(), MOVE, note)
@@ -170,13 +170,13 @@ def _headline(book: pl.DataFrame, effects: list[dict[str, Any]]) -> list[str]:
     whose = "1 policy" if policies == 1 else f"{policies:,} policies"
     under = f' under the model "{model}"' if book.height > 1 else ""
     lines = [f"The liability for {whose} is {number(reserve)}{under}."]
-    for own in effects:
-        share = "" if own["share"] is None else f" ({abs(own['share']):.2%})"
+    for effect in effects:
+        share = "" if effect["share"] is None else f" ({abs(effect['share']):.2%})"
         lines.append(
-            f'Under "{own["model"]}" it is {abs(own["total_effect"]):,.0f}{share} '
-            f"{'higher' if own['total_effect'] > 0 else 'lower'} than for independent lives: "
-            f"{number(own['level_effect'], MOVE)} from the level of mortality, and "
-            f"{number(own['dependence_effect'], MOVE)} from dependence."
+            f'Under "{effect["model"]}" it is {abs(effect["total_effect"]):,.0f}{share} '
+            f"{'higher' if effect['total_effect'] > 0 else 'lower'} than for independent lives: "
+            f"{number(effect['level_effect'], MOVE)} from the level of mortality, and "
+            f"{number(effect['dependence_effect'], MOVE)} from dependence."
         )
     return lines
 

@@ -81,7 +81,7 @@ def write_individual_years(run: Run) -> list[str]:
         as_they_stand = store.value(
             "SELECT count(*) FROM policies WHERE premium_term = 0 AND duration = 0"
         )
-        if run.settings.omits_own_years(count, as_they_stand):
+        if run.settings.omits_individual_years(count, as_they_stand):
             return []
     years, discount = np.arange(FOR_LIFE + 1.0), run.basis.interest.discount
     store.append(

@@ -229,10 +229,10 @@ class Store:
         self.execute(f"CREATE OR REPLACE VIEW policies AS SELECT {listed} FROM policy_rows")
         self.execute(catalogue.VIEWS_SQL)
         statements = []
-        for view, own in catalogue.VIEWS.items():
+        for view, declared in catalogue.VIEWS.items():
             inherited = {name: c.comment for name, c in known.items()} if view == "policies" else {}
-            comments = catalogue.COMMON | inherited | own
-            statements.append(f"COMMENT ON VIEW {view} IS {literal(own['comment'])}")
+            comments = catalogue.COMMON | inherited | declared
+            statements.append(f"COMMENT ON VIEW {view} IS {literal(declared['comment'])}")
             statements += [
                 _comment(
                     view,

@@ -10,7 +10,7 @@ from jointlife.engine.by_year.commutation import uses_commutation
 from jointlife.engine.contracts.products import Product
 from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.models.base import COUPLE_STATES
-from jointlife.warehouse.config.settings import MOST_OWN_YEARS, Settings
+from jointlife.warehouse.config.settings import MOST_INDIVIDUAL_YEARS, Settings
 from jointlife.warehouse.inputs.portfolio.rules.dates import AS_IT_STANDS
 
 # For one policy, model and year: two lists of doubles in each of a couple's four states.
@@ -101,10 +101,10 @@ class Advice:
             len({name for (name, lives), model in models if lives == 2 and model.has_reserves}) or 1
         )
         cost = f"write about {size:,.1f} GB, and take some ten times as long as the valuation"
-        if self.settings.omits_own_years(count, self.counts["as_they_stand"]):
+        if self.settings.omits_individual_years(count, self.counts["as_they_stand"]):
             return (
                 f"`reserves` leaves out {count:,} policies with ages or dates of their own, as "
-                f"there are over {MOST_OWN_YEARS:,}. Keeping them would {cost}. To keep some, "
+                f"there are over {MOST_INDIVIDUAL_YEARS:,}. Keeping them would {cost}. To keep some, "
                 f"{chosen}; true keeps all, and false none"
             )
         if size >= 1 and compute.reserves_by_year in (None, True):
