@@ -7,7 +7,8 @@ from pathlib import Path
 
 import dagster as dg
 import pytest
-from jointlife.pipelines.definitions import SILENT
+from jointlife.pipelines.definitions import SILENT, build_defs
+from jointlife.pipelines.opening import Caller
 from jointlife.pipelines.naming import Names
 from jointlife.pipelines.project_assets import assets_without
 from jointlife.warehouse.config.parsing import settings_from
@@ -71,7 +72,7 @@ def test_a_projects_graph_keeps_the_order_of_the_whole(absent):
 
 def everything(root):
     """As Materialize runs it in a team's code location, with a process for each step."""
-    ours = jointlife.dagster_definitions(root, prefix="pensions")
+    ours = build_defs(Path(root), Caller(lambda *_: ("", {})), "pensions")
     last_two = [["pensions", "sealed"], ["pensions", "published"]]
     job = dg.define_asset_job("materialize", dg.AssetSelection.assets(*last_two))
     return dg.Definitions.merge(ours, dg.Definitions(jobs=[job])).resolve_job_def("materialize")
@@ -90,19 +91,33 @@ def test_steps_in_processes_of_their_own_make_one_run(pending, tmp_path):
     assert pending.archive.faults(pending.archive.current()) == []
 
 
-def test_a_check_with_nothing_to_check_is_not_run_and_is_no_pass(project):
-    project.configure(portfolio=IN_PAYMENT)
-    page = project.reported()[1]
-    checks = project.sql("SELECT name, applies, passed FROM checks")
-    not_run = checks.filter(applies=False)
-    assert {"zero_at_issue", "thiele_agrees", "reserve_change"} <= set(not_run["name"])
-    assert not_run["passed"].is_null().all() and checks.filter(applies=True)["passed"].all()
-    assert f"Another {not_run.height} had nothing to check" in page
+@pytest.fixture(scope="module")
+def revalued(one_policy, tmp_path_factory):
+    """As the UI launches a job: with every one of its assets selected."""
+    project = Project(shutil.copytree(one_policy.root, tmp_path_factory.mktemp("ui") / "project", True))
+    project.write("portfolio.csv", IN_PAYMENT)
+    definitions = jointlife.dagster_definitions(project.root)
+    return project, definitions.resolve_job_def("revaluation").execute_in_process(
+        SILENT, in_memory(), asset_selection=definitions.resolve_all_asset_keys()
+    )
 
-    _, result = project.in_dagster()
+
+def test_a_revaluation_from_the_ui_is_recorded_as_one(revalued):
+    project, result = revalued
+    record = project.archive.current()
+    assert (record.run_id, record.job) == (result.run_id, "revaluation")
+
+
+def test_a_check_with_nothing_to_check_is_not_run_and_is_no_pass(revalued):
+    project, result = revalued
+    checks = project.sql("SELECT name, applies, passed FROM checks")
+    not_run, ran = checks.filter(applies=False), checks.filter(applies=True)
+    assert {"zero_at_issue", "thiele_agrees", "reserve_change"} <= set(not_run["name"])
+    assert not_run["passed"].is_null().all() and ran["passed"].all()
+    page = project.archive.report_of(project.archive.current()).read_text("utf-8")
+    assert f"Another {not_run.height} had nothing to check" in page
     shown = [check.check_name for check in result.get_asset_check_evaluations()]
-    ran = project.sql("SELECT name FROM checks WHERE applies")["name"]
-    assert sorted(shown) == sorted([*ran, "may_be_published"]) and "zero_at_issue" not in shown
+    assert sorted(shown) == sorted([*ran["name"], "may_be_published"])
 
 
 @pytest.mark.parametrize(
@@ -118,12 +133,6 @@ def test_a_fault_in_the_configuration_is_a_message(pending, setting, message):
     failures = [event.step_failure_data for event in result.get_step_failure_events()]
     assert failures and all(message in each.user_failure_data.description for each in failures)
     assert message in pending.archive.records()[-1].reason and amount(pending) == 1
-
-
-def test_a_revaluation_with_every_asset_selected_is_recorded_as_one(pending):
-    keys = jointlife.dagster_definitions(pending.root).resolve_all_asset_keys()
-    record, _ = pending.in_dagster("revaluation", [key.path[-1] for key in keys])
-    assert (record.job, record.status) == ("revaluation", "published")
 
 
 def test_no_private_module_of_dagsters_is_used():

@@ -70,7 +70,7 @@ def probabilities_valid(basis: ValuationBasis, joint: pl.DataFrame) -> Finding:
             points = ModelPoints.alive(np.full_like(age, sex), age)
             states = model.state_probabilities(points[model.reachable(points, 0)[:, 0, 0]], 10)
             # Table survivors mix two conditions, so only their sum is bound to hold.
-            lowest = 0 if isinstance(model, TableSurvivor) else states.min()
+            lowest = states.min() if model.underlying is model else 0
             gaps += [-lowest, np.abs(states.sum(axis=2) - 1).max()]
     if not gaps:
         return Finding.not_run("the life table covers no age of any model")
@@ -81,8 +81,7 @@ def margins_match(basis: ValuationBasis, joint: pl.DataFrame, rates: pl.DataFram
     """The deaths of the 2-D table, summed over one life, must be the other's life table."""
     gaps = []
     for (name,), table in joint.group_by("model") if joint.height else []:
-        model = basis.models[str(name), 2]
-        if isinstance(model.joint if isinstance(model, TableSurvivor) else model, JointSurvival):
+        if basis.models[str(name), 2].underlying.joint_survival:
             for sex, age in zip(SEXES, ("age_x", "age_y"), strict=True):
                 qx = rates.filter(sex=sex)["qx"].to_numpy()
                 deaths = table.group_by(age).agg(pl.col("dxy").sum()).sort(age)["dxy"].to_numpy()

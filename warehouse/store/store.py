@@ -132,8 +132,8 @@ class Store:
             for table, columns in catalogue.TABLES.items():
                 for name in [name for name in columns if name not in self.columns(table)]:
                     self._add_column(table, name, columns[name])
-            self.execute("UPDATE checks SET applies = passed IS NOT NULL")
-            self.execute(migrations.INDEX_OF_OLD_STREAMS)
+            for statement in migrations.STATEMENTS:
+                self.execute(statement)
             self.define_views()
             self.execute("UPDATE warehouse_format SET version = ?", [FORMAT_VERSION])
 
