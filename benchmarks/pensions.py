@@ -21,12 +21,14 @@ def _write(folder: Path, size: int, rated: bool) -> None:
     pension_book.CURVE.write_csv(folder / "curve.csv")
 
 
-def _project(size: int, rated: bool = False, by_year: bool = False) -> Measured:
+def _project(size: int, rated: bool = False, by_year: bool = False, workers: int = 0) -> Measured:
     configuration = pension_book.CONFIG + pension_book.SEGMENTS * rated
     configuration += f"[compute]\nreserves_by_year = {str(by_year).lower()}\n"
+    configuration += f"workers = {workers}\n" * bool(workers)
     folder = new_folder(f"pensions_{size}", configuration)
     apart(_write, folder, size, rated)
     what = f"{size:,} {'rated ' * rated}pensions{' with reserves by year' * by_year}"
+    what += f" on a cluster of {workers} workers" * bool(workers)
     return run(folder, what, 2 if size < 1_000_000 else 1)
 
 
@@ -68,6 +70,13 @@ def growth() -> None:
     report("From 400,000 to 4 million rated pensions", figures)
     peak = largest.gigabytes
     report("Peak memory at 4 million", f"{peak:.2f} GB")
+
+
+def cluster() -> None:
+    plain, on_cluster = (_project(400_000, workers=workers).seconds for workers in (0, 2))
+    report(
+        "A local cluster of two workers, against none", f"{on_cluster / plain:.2f} times as long"
+    )
 
 
 def against_heavylight() -> None:

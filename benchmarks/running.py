@@ -40,7 +40,7 @@ def apart(work: Callable[..., Any], *arguments: object) -> Any:
 def _memory(process: psutil.Process) -> int:
     """Of the run and its workers together."""
     try:
-        return sum(p.memory_info().rss for p in (process, *process.children()))
+        return sum(p.memory_info().rss for p in (process, *process.children(recursive=True)))
     except psutil.NoSuchProcess:
         return 0
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -34,13 +35,17 @@ def _in_order(
         yield wait(pending.popleft())
 
 
-def _connect(stack: ExitStack, options: Compute, scratch: Path) -> Any:
-    try:
-        import distributed
-    except ImportError:
+def require_cluster_extra(options: Compute) -> None:
+    if (options.workers or options.scheduler) and not find_spec("distributed"):
         raise InputError(
             "[compute] workers and scheduler need the cluster extra; install jointlife[cluster]"
-        ) from None
+        )
+
+
+def _connect(stack: ExitStack, options: Compute, scratch: Path) -> Any:
+    require_cluster_extra(options)
+    import distributed
+
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     target: Any = options.scheduler
     if options.workers:
@@ -58,8 +63,9 @@ def _connect(stack: ExitStack, options: Compute, scratch: Path) -> Any:
         client = distributed.Client(target, timeout=options.connect_seconds, set_as_default=False)
         stack.callback(client.close)
         client.wait_for_workers(
-            1, timeout=max(options.connect_seconds, 30 if options.workers else 0)
+            options.workers or 1, timeout=max(options.connect_seconds, 30 if options.workers else 0)
         )
+        client.run(keep_freed_memory)
     except (OSError, ValueError) as error:
         raise InputError(
             f"compute.scheduler: cannot use the scheduler at {options.scheduler} ({error}); "

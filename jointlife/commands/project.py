@@ -53,11 +53,12 @@ def init(arguments: Namespace) -> int:
 
 
 def check(arguments: Namespace) -> int:
-    from jointlife.pipelines import config
+    from jointlife.pipelines import cluster, config
     from jointlife.warehouse.config.parsing import CONFIG
     from jointlife.warehouse.inputs.reader import Reader
 
     project = config.load(project_folder(arguments))
+    cluster.require_cluster_extra(project.settings.compute)
     by_input, problems = Reader(project.settings, project.today, project.files).check()
     print(f"{CONFIG}: valid")
     for name, findings in by_input.items():

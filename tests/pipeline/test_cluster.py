@@ -2,6 +2,7 @@ import operator
 import os
 import signal
 import socket
+import sys
 import threading
 
 import numpy as np
@@ -16,7 +17,7 @@ from polars.testing import assert_frame_equal
 import jointlife
 from jointlife.example.synthetic import couples_book
 from tests.pipeline.comparing import assert_same_rows, assert_sums_are_the_apis
-from tests.support import EXAMPLE, TABLE, amount, until
+from tests.support import EXAMPLE, TABLE, amount, cli, until
 
 
 def free_port():
@@ -92,3 +93,9 @@ def test_an_unreachable_scheduler_is_a_clear_error(pending):
     with pytest.raises(InputError, match="cannot use the scheduler at tcp://127"):
         pending.attempt()
     assert amount(pending) == 1
+
+
+def test_check_refuses_workers_without_the_extra(project, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    status, output = cli("check", project.configure("[compute]\nworkers = 2").root)
+    assert status == 2 and "install jointlife[cluster]" in output

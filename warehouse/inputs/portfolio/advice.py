@@ -104,8 +104,8 @@ class Advice:
         if self.settings.omits_individual_years(count, self.counts["as_they_stand"]):
             return (
                 f"`reserves` leaves out {count:,} policies with ages or dates of their own, as "
-                f"there are over {MOST_INDIVIDUAL_YEARS:,}. Keeping them would {cost}. To keep some, "
-                f"{chosen}; true keeps all, and false none"
+                f"there are over {MOST_INDIVIDUAL_YEARS:,}. Keeping them would {cost}. "
+                f"To keep some, {chosen}; true keeps all, and false none"
             )
         if size >= 1 and compute.reserves_by_year in (None, True):
             return (
