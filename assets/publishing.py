@@ -78,7 +78,7 @@ def gate(run: ThisRun) -> Result:
     )
 
 
-@dg.asset(deps=[gate], **stage("publishing"))
+@dg.asset(deps=[gate], **stage("publishing", "report_page"))
 @recorded
 def report(run: ThisRun) -> Result:
     """One HTML file that an auditor can read offline; its key plots are shown here."""

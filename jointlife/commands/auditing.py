@@ -11,6 +11,7 @@ from pathlib import Path
 from jointlife.cli import DONE, FAILED
 from jointlife.commands import project_folder
 from jointlife.commands.results import archive_of, report_of
+from jointlife.warehouse.archive import sealed_report
 from jointlife.warehouse.archive.archive import Archive, require_sealed
 from jointlife.warehouse.archive.bundle import unpacked, write_bundle
 from jointlife.warehouse.archive.history import RECALIBRATION, RELEASE_1, REVALUATION, RunRecord
@@ -45,10 +46,14 @@ def _run_named(arguments: Namespace) -> Iterator[tuple[Archive, RunRecord]]:
 def verify(arguments: Namespace) -> int:
     with _run_named(arguments) as (archive, record):
         faults, run = archive.faults(record), f"Run {record.run_id[:8]}"
+        if not faults:
+            with archive.opened(record) as store:
+                seals_report = bool(sealed_report.versions(store, record))
     if faults:
         print("\n  ".join([f"{run} is NOT as it was left:", *faults]))
     elif record.seal:
         print(f"{run} is intact: its results and its kept inputs are as they were sealed.")
+        print("So is its report." if seals_report else "Its version did not seal the report.")
         print(f"Seal: {record.seal}")
     else:
         print(f"{run} is unsealed, as version {record.version} made no seals.")

@@ -6,7 +6,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from jointlife.warehouse.archive.archive import RUN_ID
+from jointlife.warehouse.archive.history import RUN_ID
 from jointlife.warehouse.archive.report_links import HOST
 
 _GONE = "There is no such report. A run has one once it is published or held, and while it is kept"

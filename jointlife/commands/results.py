@@ -22,7 +22,8 @@ from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.files import write_with
 from jointlife.warehouse.presentation import export
 from jointlife.warehouse.stopping import scratch
-from jointlife.warehouse.store.store import Store, in_batches
+from jointlife.warehouse.store.query_results import as_frames, for_parquet
+from jointlife.warehouse.store.store import Store
 
 _SHOWN_ROWS = 1000
 
@@ -42,7 +43,7 @@ def show(rows: pl.DataFrame | Iterator[pl.DataFrame], arguments: Namespace) -> i
     if arguments.output:
         print(f"Wrote {export.write_file(batches, arguments.output):,} rows to {arguments.output}")
     elif arguments.format == "table":
-        frame = pl.concat(batches)
+        frame = pl.concat(batches, how="vertical_relaxed")
         print(table(frame.head(_SHOWN_ROWS)))
         if frame.height > _SHOWN_ROWS:
             print(f"The first {_SHOWN_ROWS:,} rows are shown; --format csv or --output gives all.")
@@ -61,7 +62,7 @@ def _with_history(store: Store, archive: Archive) -> None:
 
 def sql(arguments: Namespace) -> int:
     archive = archive_of(arguments)
-    with scratch() as spill, archive.opened(archive.find(arguments.run)) as store:
+    with scratch() as spill, archive.opened(archive.find(arguments.run), other_files=True) as store:
         if arguments.run is None:
             _with_history(store, archive)
         store.bound_memory(spill)
@@ -70,7 +71,9 @@ def sql(arguments: Namespace) -> int:
             if result is None:
                 return DONE
             brief = arguments.format == "table" and not arguments.output
-            return show(in_batches(result.limit(_SHOWN_ROWS + 1) if brief else result), arguments)
+            if arguments.output and arguments.output.suffix.lower() == ".parquet":
+                return show(for_parquet(result), arguments)
+            return show(as_frames(result.limit(_SHOWN_ROWS + 1) if brief else result), arguments)
         except (duckdb.Error, pa.ArrowException) as error:
             raise InputError(f"the query failed: {error}") from None
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
@@ -124,7 +127,7 @@ def report_of(archive: Archive, run_id: str | None) -> Path:
 
         with locked(archive, _say), archive.opened(record := archive.find(run_id)) as store:
             require_sealed(store, record)
-            archive.draft_report.write_text(render(store, record)[0], "utf-8")
+            publisher.draft_report(archive, record, store, render)
             publisher.keep_report(archive, record)
             archive.save(record)
     return archive.report_of(archive.find(run_id))

@@ -8,6 +8,7 @@ from importlib import resources
 
 from jointlife.report.sections import Block, Folded, Plot, Section, Text, sections
 from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.archive.sealed_report import status_line
 from jointlife.warehouse.config.parsing import parse
 from jointlife.warehouse.presentation.exhibit import Exhibit
 from jointlife.warehouse.presentation.export import add_sheet, workbook
@@ -96,6 +97,7 @@ def render(store: Store, record: RunRecord) -> tuple[str, dict[str, bytes]]:
     page = resources.files(__name__).joinpath("page.html").read_text("utf-8")
     html = environment.from_string(page).render(
         run=record,
+        status_line=status_line(record),
         sections=[section for section in shown if section.blocks],
         plots=pictures,
         workbook=_as_workbook(record, main.basis, content),

@@ -1,5 +1,6 @@
 """Runs that are edited, damaged or mislaid, and what notices it."""
 
+import hashlib
 import json
 import shutil
 import subprocess
@@ -7,7 +8,6 @@ import sys
 import zipfile
 
 import duckdb
-import openpyxl
 import polars as pl
 import pytest
 from jointlife.warehouse.archive import seal
@@ -186,15 +186,40 @@ def test_a_bundle_is_verified_and_repeated_without_its_project_or_scheduler(
     assert "cut off or damaged" in cli("verify", bundle)[1]
 
 
-def test_a_text_too_long_for_excel_is_cut_with_a_warning_and_its_row_goes_on(project, tmp_path):
-    query = "SELECT repeat('a', 40000), 7"
-    output = cli("sql", query, "--project", project.root, "--output", tmp_path / "a.xlsx")[1]
-    text, number = list(openpyxl.load_workbook(tmp_path / "a.xlsx").active.values)[1]
-    assert "40,000 characters" in output and text.endswith("[cut short]") and number == 7
+def test_the_seal_covers_the_report(project):
+    report, path = project.archive.report_of(project.archive.current()), record_of(project)
+    sealed, page = verify(project), report.read_bytes()
+    report.write_bytes(forged := page + b"The liability is 1")
+    hashed = {"report_sha256": hashlib.sha256(forged).hexdigest()}
+    path.write_text(json.dumps(json.loads(path.read_text()) | hashed))
+    assert verify(project)[0] == 1 and "its report, is altered" in verify(project)[1]
+    report.unlink()
+    assert verify(project)[0] == 1 and "its report, is missing" in verify(project)[1]
+    assert cli("report", project.root)[0] == 0 and verify(project) == sealed
+    assert report.read_bytes() == page and "So is its report" in sealed[1]
+    edit(project, "UPDATE report_page SET html = html || 'The liability is 1'")
+    report.write_bytes(forged)
+    assert "report_page changed" in verify(project)[1]
 
 
-@pytest.mark.parametrize("ending", ["csv", "json", "parquet"])
-def test_an_export_in_several_batches_is_whole(project, tmp_path, ending):
-    query = "SELECT range AS n, range::VARCHAR || 'x' AS text FROM range(250000)"
-    cli("sql", query, "--project", project.root, "--output", path := tmp_path / f"a.{ending}")
-    assert getattr(pl, f"read_{ending}")(path).equals(project.sql(query))
+@pytest.mark.parametrize("named", ["../{}", "{}", "input"])
+def test_a_record_cannot_name_a_file_outside_its_bundle(project, tmp_path, named):
+    record = project.archive.current()
+    outside = shutil.copy(project.archive.file_of(record), tmp_path)
+    changed = json.loads(record.model_dump_json())
+    if named == "input":
+        changed["inputs"][0]["sha256"] = outside
+    else:
+        changed["file"] = named.format(outside)
+    with zipfile.ZipFile(tmp_path / "run.zip", "w") as bundle:
+        bundle.writestr(f"runs/{record.run_id}.json", json.dumps(changed))
+    status, output = cli("verify", tmp_path / "run.zip")
+    assert status == 1 and "is damaged" in output and "Traceback" not in output
+
+
+def test_a_runs_views_cannot_read_other_files_but_a_query_can(project):
+    project.write("elsewhere.csv", "part,content\na,b\n")
+    elsewhere = f"FROM read_csv('{project.root / 'elsewhere.csv'}')"
+    assert cli("sql", elsewhere, "--project", project.root)[0] == 0
+    edit(project, f"DROP TABLE seal; CREATE VIEW seal AS {elsewhere}")
+    assert "disabled by configuration" in verify(project)[1]

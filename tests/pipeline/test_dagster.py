@@ -8,8 +8,8 @@ from pathlib import Path
 import dagster as dg
 import pytest
 from jointlife.pipelines.definitions import SILENT, build_defs
-from jointlife.pipelines.opening import Caller
 from jointlife.pipelines.naming import Names
+from jointlife.pipelines.opening import Caller
 from jointlife.pipelines.project_assets import assets_without
 from jointlife.warehouse.config.parsing import settings_from
 
@@ -94,7 +94,9 @@ def test_steps_in_processes_of_their_own_make_one_run(pending, tmp_path):
 @pytest.fixture(scope="module")
 def revalued(one_policy, tmp_path_factory):
     """As the UI launches a job: with every one of its assets selected."""
-    project = Project(shutil.copytree(one_policy.root, tmp_path_factory.mktemp("ui") / "project", True))
+    project = Project(
+        shutil.copytree(one_policy.root, tmp_path_factory.mktemp("ui") / "project", True)
+    )
     project.write("portfolio.csv", IN_PAYMENT)
     definitions = jointlife.dagster_definitions(project.root)
     return project, definitions.resolve_job_def("revaluation").execute_in_process(

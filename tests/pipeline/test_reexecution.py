@@ -87,7 +87,11 @@ def test_a_release_from_the_command_line_is_shown_in_the_ui(project):
     status, _ = cli("run", project.root)
     held = project.archive.awaiting_release()
     assert status == 3 and project.in_the_ui() == {held.run_id: "FAILURE"}
-    assert cli("publish", held.run_id, project.root)[0] == 0
+    page = project.archive.report_of(held).read_text("utf-8")
+    assert "Held: these results" in page and cli("verify", held.run_id, project.root)[0] == 0
+    assert cli("publish", held.run_id, project.root)[0] == 0 == cli("verify", project.root)[0]
+    page = project.archive.report_of(held).read_text("utf-8")
+    assert "Released by hand" in page and "Held: these results" not in page
     with dg.DagsterInstance.from_config(str(project.archive.private / "dagster")) as instance:
         event = instance.get_latest_materialization_event(dg.AssetKey("published"))
         assert status_tag(instance, held) == "released"

@@ -7,8 +7,8 @@ from datetime import datetime
 from pathlib import Path
 
 import duckdb
-from jointlife.warehouse.archive import seal
-from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.archive import seal, sealed_report
+from jointlife.warehouse.archive.history import RUN_FILE, RUN_ID, RunRecord
 from jointlife.warehouse.archive.kept_inputs import KeptInputs
 from jointlife.warehouse.errors import InputError, StorageError
 from jointlife.warehouse.files import copy_settled, install, log_of, sha256
@@ -17,9 +17,6 @@ from jointlife.warehouse.store.store import Store
 from pydantic import ValidationError
 
 WAREHOUSE = "warehouse.duckdb"
-RUN_ID = r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
-# As a run names its file, and as `publish` does. Any other file in `runs` is the user's.
-RUN_FILE = re.compile(rf"({RUN_ID})(?:\.\d{{8}}T\d{{12}})?\.duckdb")
 
 
 class Archive:
@@ -163,12 +160,14 @@ class Archive:
             ) from None
 
     @contextmanager
-    def snapshot(self, path: Path, place: Path | None = None) -> Iterator[Store]:
+    def snapshot(
+        self, path: Path, place: Path | None = None, other_files: bool = False
+    ) -> Iterator[Store]:
         """A private copy of a run's file, which needs no lock on the original."""
         with scratch(place) as folder:
             self.copy(path, folder / WAREHOUSE)
             try:
-                store = Store.for_reading(folder / WAREHOUSE)
+                store = Store.for_reading(folder / WAREHOUSE, other_files)
             except duckdb.Error as error:
                 shown = path.relative_to(self.root)
                 raise StorageError(f"{shown} cannot be opened ({error}); run again") from None
@@ -176,12 +175,12 @@ class Archive:
                 yield store
 
     @contextmanager
-    def opened(self, record: RunRecord) -> Iterator[Store]:
+    def opened(self, record: RunRecord, other_files: bool = False) -> Iterator[Store]:
         """A run's file for reading, even while another process holds it for writing."""
         try:
-            store = Store.for_reading(self.file_of(record))
+            store = Store.for_reading(self.file_of(record), other_files)
         except duckdb.Error:
-            with self.snapshot(self.file_of(record)) as store:
+            with self.snapshot(self.file_of(record), other_files=other_files) as store:
                 yield store
         else:
             with closing(store):
@@ -196,17 +195,30 @@ class Archive:
             copies += [self.link] * (not is_same)
             if record.status == "held":
                 faults.append(f"{WAREHOUSE} points at this run, which was held and never released")
+        pages: list[bytes] = []
         for path in copies:
             shown = path.relative_to(self.root).as_posix()
             try:
                 with self.snapshot(path) as store:
-                    faults += [f"{shown}: {why}"] if (why := seal.broken(store, record)) else []
+                    if why := seal.broken(store, record):
+                        faults.append(f"{shown}: {why}")
+                    else:
+                        pages = sealed_report.versions(store, record)
             except (StorageError, FileNotFoundError) as error:
                 faults.append(str(error) if path.exists() else f"{shown} is missing")
+        return faults + self._report_faults(record, pages)
+
+    def _report_faults(self, record: RunRecord, sealed: list[bytes]) -> list[str]:
+        """Where no page is sealed, as in formats 1 and 2, there is only the record's hash."""
         report = self.report_of(record)
-        if record.report_sha256 and report.exists() and sha256(report) != record.report_sha256:
-            faults.append(f"runs/{report.name}, its report, is altered")
-        return faults
+        name = f"runs/{report.name}, its report,"
+        if not report.is_file():
+            return [f"{name} is missing; `jointlife report` writes it again"] if sealed else []
+        if sealed:
+            is_whole = report.read_bytes() in sealed
+        else:
+            is_whole = record.report_sha256 in (None, sha256(report))
+        return [] if is_whole else [f"{name} is altered"]
 
 
 def require_sealed(store: Store, record: RunRecord, only: Collection[str] | None = None) -> None:

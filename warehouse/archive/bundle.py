@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from jointlife.warehouse.archive.archive import RUN_FILE, RUN_ID, Archive
-from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.archive.history import RUN_FILE, RUN_ID, RunRecord
 from jointlife.warehouse.errors import InputError, StorageError
 from jointlife.warehouse.files import log_of, write_with
 from jointlife.warehouse.stopping import scratch

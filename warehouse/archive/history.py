@@ -1,16 +1,20 @@
 """What is kept of every run beside its file, so that history needs no lock on any warehouse."""
 
+import re
 from datetime import UTC, date, datetime
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import polars as pl
 from jointlife.warehouse.store import catalogue
 from jointlife.warehouse.store.store import Store
-from pydantic import BaseModel
+from pydantic import BaseModel, model_validator
 
 RELEASE_1 = "0.1.0"
 RECALIBRATION, REVALUATION, CHOSEN_STEPS = "recalibration", "revaluation", "chosen steps"
 HISTORY_TABLES = ("runs", "run_inputs", "run_parameters", "run_totals")
+RUN_ID = r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+# As a run names its file, and as `publish` does. Any other file in `runs` is the user's.
+RUN_FILE = re.compile(rf"({RUN_ID})(?:\.\d{{8}}T\d{{12}})?\.duckdb")
 Status = Literal["running", "published", "held", "failed", "partial"]
 
 
@@ -40,6 +44,19 @@ class RunRecord(BaseModel):
     seal: str | None = None
     follows: str | None = None  # the seal of the run that was published when this one began
     report_sha256: str | None = None
+
+    @model_validator(mode="after")
+    def _names_only_its_own_files(self) -> Self:
+        """A record may come from anybody, and these names become paths."""
+        file = RUN_FILE.fullmatch(self.file or f"{self.run_id}.duckdb")
+        inputs_are_kept = all(
+            {"setting", "file"} <= entry.keys()
+            and re.fullmatch("[0-9a-f]{64}", str(entry.get("sha256")))
+            for entry in self.inputs
+        )
+        if not (file and file[1] == self.run_id and inputs_are_kept):
+            raise ValueError("it names a file that is not the run's")
+        return self
 
     @property
     def hashes(self) -> set[str]:

@@ -5,8 +5,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from jointlife.warehouse.archive.archive import RUN_FILE, Archive
-from jointlife.warehouse.archive.history import RunRecord, now
+from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.archive.history import RUN_FILE, RunRecord, now
 from jointlife.warehouse.errors import StorageError
 from jointlife.warehouse.files import log_of, move
 from jointlife.warehouse.progress import Say

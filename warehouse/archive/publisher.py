@@ -9,7 +9,7 @@ import shutil
 from collections.abc import Callable
 from contextlib import closing
 
-from jointlife.warehouse.archive import housekeeping, seal
+from jointlife.warehouse.archive import housekeeping, seal, sealed_report
 from jointlife.warehouse.archive.archive import WAREHOUSE, Archive
 from jointlife.warehouse.archive.history import RunRecord, now, write_history
 from jointlife.warehouse.errors import StorageError
@@ -20,6 +20,12 @@ from jointlife.warehouse.store.store import Store
 
 # From a run's warehouse and record: its HTML, and SVG pictures by title.
 Renderer = Callable[[Store, RunRecord], tuple[str, dict[str, bytes]]]
+
+
+def draft_report(archive: Archive, record: RunRecord, store: Store, render: Renderer) -> None:
+    """The sealed page, or a new one for a run of a format that did not store it."""
+    pages = sealed_report.versions(store, record)
+    archive.draft_report.write_bytes(pages[-1] if pages else render(store, record)[0].encode())
 
 
 def keep_report(archive: Archive, record: RunRecord) -> None:
@@ -71,7 +77,7 @@ def release(archive: Archive, run_id: str, render: Renderer, say: Say) -> RunRec
             write_history(store, archive.history_with(record), record.run_id)
             if record.seal:
                 seal.seal_history(store)
-            archive.draft_report.write_text(render(store, record)[0], "utf-8")
+            draft_report(archive, record, store, render)
         with UNINTERRUPTED:
             # Without its report's hash, the record is true of either report.
             archive.save(archive.find(run_id).model_copy(update={"report_sha256": None}))

@@ -4,9 +4,7 @@ import numpy as np
 import polars as pl
 from jointlife.engine.assumptions.mortality import SEXES, Mortality
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.models.joint_survival import JointSurvival
 from jointlife.engine.models.model_points import ModelPoints
-from jointlife.engine.models.survivor import TableSurvivor
 from jointlife.engine.results.tables import RADIX
 from jointlife.engine.settings.models import CopulaModel, MarkovModel
 from jointlife.warehouse.checks.finding import Finding

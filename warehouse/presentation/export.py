@@ -5,6 +5,8 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from datetime import date, datetime, time
+from decimal import Decimal
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ from jointlife.warehouse.files import write_with
 _EXCEL_ROWS = 2**20 - 1
 _EXCEL_TEXT, _CUT = 32_767, " [cut short]"
 _TEXT = (pl.String, pl.Categorical, pl.Enum)
+_TIMES = {datetime: "yyyy-mm-dd hh:mm:ss", time: "hh:mm:ss"}
 _FORMULA = r"^([=+\-@\t\r])"
 
 
@@ -29,14 +32,13 @@ def _plain_numbers(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _flat(frame: pl.DataFrame) -> pl.DataFrame:
-    """Lists and other types that a cell cannot hold, as text."""
-    odd = (pl.List, pl.Array, pl.Struct, pl.Binary, pl.Duration)
+    """Lists and records, which a cell cannot hold, as JSON."""
     return frame.with_columns(
         pl.Series(
             c.name, [v if v is None else json.dumps(v, default=str) for v in c.to_list()], pl.String
         )
         for c in frame
-        if isinstance(c.dtype, odd)
+        if c.dtype.is_nested()
     )
 
 
@@ -89,6 +91,13 @@ def add_sheet(book: Any, name: str | None = None) -> Any:
     return sheet
 
 
+def _for_excel(value: Any) -> Any:
+    """Excel has no date before 1900, and would round a whole number to 15 digits."""
+    is_early = isinstance(value, date) and value.year < 1900
+    is_long = isinstance(value, int | Decimal) and not -(10**15) < value < 10**15
+    return str(value) if is_early or is_long else value
+
+
 def _write_xlsx(batches: Iterable[pl.DataFrame], path: Path) -> None:
     # Gathered first, so that a result that is too long is refused before the slow writing.
     frames, rows = [], 0
@@ -98,30 +107,29 @@ def _write_xlsx(batches: Iterable[pl.DataFrame], path: Path) -> None:
             raise InputError(
                 f"over {_EXCEL_ROWS:,} rows do not fit a sheet; write .parquet or .csv"
             )
-    frame = pl.concat(frames)
     with workbook(path, constant_memory=True) as book:
-        sheet = add_sheet(book)
+        sheet, names = add_sheet(book), frames[0].columns
         sheet.freeze_panes(1, 0)
-        sheet.write_row(0, 0, frame.columns, book.add_format({"bold": True}))
-        moment = book.add_format({"num_format": "yyyy-mm-dd hh:mm:ss"})
-        for place, column in enumerate(frame):
-            sheet.set_column(place, place, max(19, len(column.name) + 2))
-        timed = [place for place, column in enumerate(frame) if column.dtype == pl.Datetime]
-        for number, row in enumerate(_flat(frame).iter_rows(), 1):
-            sheet.write_row(number, 0, row)
-            for place in timed:
-                sheet.write(number, place, row[place], moment)
+        sheet.write_row(0, 0, names, book.add_format({"bold": True}))
+        styles = {kind: book.add_format({"num_format": code}) for kind, code in _TIMES.items()}
+        for place, name in enumerate(names):
+            sheet.set_column(place, place, max(19, len(name) + 2))
+        cells = chain.from_iterable(_flat(frame).iter_rows() for frame in frames)
+        for number, row in enumerate(cells, 1):
+            for place, value in enumerate(map(_for_excel, row)):
+                sheet.write(number, place, value, styles.get(type(value)))
 
 
-def _write_parquet(batches: Iterator[pl.DataFrame], path: Path) -> None:
+def _write_parquet(batches: Iterator[Any], path: Path) -> None:
     import pyarrow.parquet as pq
 
-    first = next(batches).to_arrow()
+    tables = (batch.to_arrow() if isinstance(batch, pl.DataFrame) else batch for batch in batches)
+    first = next(tables)
     with (
         path.open("wb") as file,
         pq.ParquetWriter(file, first.schema, compression="zstd") as writer,
     ):
-        for table in chain([first], (frame.to_arrow() for frame in batches)):
+        for table in chain([first], tables):
             writer.write_table(table)
 
 
@@ -131,12 +139,12 @@ def _write_lines(lines: Iterable[str], path: Path) -> None:
 
 
 def write_file(batches: Iterable[pl.DataFrame], path: Path) -> int:
-    """By the file's ending. Gives the number of rows."""
+    """By the file's ending. Gives the number of rows. Parquet takes Arrow's tables too."""
     heights = list[int]()
 
     def counted() -> Iterator[pl.DataFrame]:
         for frame in batches:
-            heights.append(frame.height)
+            heights.append(len(frame))
             yield frame
 
     writers: dict[str, Callable[[Path], None]] = {

@@ -22,13 +22,14 @@ def write_report(run: Run) -> dict[str, bytes]:
     shown = run.record.model_copy(update={"status": status, "reason": reason})
     write_history(run.store, run.archive.history_with(shown), None)
     html, plots = run.render(run.store, shown)
-    run.archive.draft_report.write_text(html, "utf-8")
+    run.store.empty(["report_page"])
+    run.store.execute("INSERT INTO report_page VALUES (?, ?)", [run.record.run_id, html])
     return plots
 
 
 def seal_run(run: Run) -> None:
     """No result changes after this. A run that a check holds is put in the archive at once."""
-    if not run.archive.draft_report.exists():
+    if run.store.value("SELECT run_id FROM report_page") != run.record.run_id:
         write_report(run)
     complete_record(run)
     run.highlights = Highlights.of(run.store, run.settings)
@@ -41,4 +42,5 @@ def seal_run(run: Run) -> None:
 def archive_run(run: Run) -> None:
     """Publishes a sealed run, unless it is held."""
     run.resources.close()
+    publisher.draft_report(run.archive, run.record, run.store, run.render)
     publisher.finish(run.archive, run.record, run.store, run.settings.history.keep_runs, run.say)

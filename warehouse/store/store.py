@@ -4,7 +4,6 @@ import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -24,7 +23,6 @@ _WRITING = {
     # Merging each batch's last rows with the next one's would write them all a second time.
     "max_vacuum_tasks": "0",
 }
-_ROWS_AT_ONCE = 100_000
 
 # Whole numbers, unless the basis takes exact ages.
 _AGES = ("age_x", "age_y", "age_z")
@@ -46,16 +44,6 @@ def shown_as(column: str, beside: Iterable[str]) -> str:
 
 def _comment(relation: str, column: str, text: str) -> str:
     return f"COMMENT ON COLUMN {relation}.{identifier(column)} IS {literal(text)}"
-
-
-def in_batches(result: duckdb.DuckDBPyRelation) -> Iterator[pl.DataFrame]:
-    """A result without ever holding it whole. The first batch is empty, and has its columns."""
-    reader = result.to_arrow_reader(_ROWS_AT_ONCE)
-    try:
-        for batch in chain([reader.schema.empty_table()], reader):
-            yield pl.DataFrame(batch)
-    except OSError as error:  # Arrow's wrapping of an error in the query
-        raise duckdb.Error(str(error)) from None
 
 
 @contextmanager
@@ -99,9 +87,13 @@ class Store:
         return store
 
     @classmethod
-    def for_reading(cls, path: Path) -> Self:
-        """A file in an earlier format is left as it is."""
-        store = cls(duckdb.connect(path, read_only=True, config={**_OFFLINE}))
+    def for_reading(cls, path: Path, other_files: bool = False) -> Self:
+        """A file in an earlier format is left as it is.
+
+        A file may come from anybody, and its views could read others. Only a user's query may.
+        """
+        config = _OFFLINE | {"enable_external_access": str(other_files)}
+        store = cls(duckdb.connect(path, read_only=True, config={**config}))
         if store._format(path) < FORMAT_VERSION:
             store._read_as_today()
         return store
