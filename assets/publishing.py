@@ -12,8 +12,10 @@ from jointlife.warehouse.archive.archive import Archive
 from jointlife.warehouse.archive.history import RunRecord
 from jointlife.warehouse.archive.report_links import report_url
 from jointlife.warehouse.checks.gate import compare_with_published
+from jointlife.warehouse.checks.totals import totals_agree
 from jointlife.warehouse.presentation.highlights import Highlights
 from jointlife.warehouse.steps import finishing
+from jointlife.warehouse.steps.earlier_totals import published_before
 from jointlife.warehouse.steps.lineage import Lineage
 from jointlife.warehouse.steps.run import Run
 
@@ -59,6 +61,7 @@ def _held(run: Run) -> dg.Failure:
     ],
     check_specs=holds(
         "gate",
+        totals_agree="Cash flows, scenarios and the movement cover the liability's book",
         parameter_drift="Fitted parameters have not moved past the gate's limits",
         reserve_change="The total reserve has not moved past the gate's limit",
         gate_can_compare="Where the gate has limits, the published run is there to compare",
@@ -71,10 +74,10 @@ def gate(run: ThisRun) -> Result:
     finishing.complete_record(run)
     # Only limits make it worth reading the published run's file, to check its seal.
     unusable = run.before if run.settings.gate.has_limits and isinstance(run.before, str) else None
-    findings = compare_with_published(run.record, run.previous, unusable, run.settings)
+    findings = compare_with_published(run.record, published_before(run), unusable, run.settings)
     return dg.MaterializeResult(
         metadata={"compared with": run.previous.run_id if run.previous else "nothing"},
-        check_results=checked(run, **findings),
+        check_results=checked(run, totals_agree=totals_agree(run.store), **findings),
     )
 
 

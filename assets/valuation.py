@@ -17,14 +17,16 @@ from jointlife.assets.declaring import (
     warns,
 )
 from jointlife.assets.recording import checked, recorded, row_counts
+from jointlife.warehouse.archive.history import summarise
 from jointlife.warehouse.checks import reserves as checks
 from jointlife.warehouse.checks.finding import Finding
+from jointlife.warehouse.checks.totals import risk_covers_the_book
 from jointlife.warehouse.steps import change, valuing
 from jointlife.warehouse.steps.run import Run
 
 _VALUES = (
     *("policy_values", "policy_payments", "streams", "totals", "cashflows"),
-    *("liability", "liability_cashflows", "liability_effects"),
+    *("liability", "liability_products", "liability_cashflows", "liability_effects"),
     *("reserve_states", "unit_values", "reserve_years", "year_discounts", "thiele_reserves"),
 )
 
@@ -74,7 +76,11 @@ def _by_model(run: Run, label: str, amount: str, table: str) -> dict[str, float]
 def reserves(run: ThisRun) -> Results:
     run.say("valuing the portfolio")
     closing_costs, unknown_ids = valuing.write_values(run), valuing.write_individual_years(run)
-    figures = row_counts(run, ["policy_values"]) | _by_model(run, "reserve", "reserve", "totals")
+    figures = row_counts(run, ["policy_values"]) | {
+        f"reserve, {entry['model']}": entry["reserve"]
+        for entry in summarise(run.store)["totals"]
+        if entry["reserve"] is not None
+    }
     for key in sorted(dg.AssetExecutionContext.get().selected_asset_keys):
         yield dg.MaterializeResult(key, figures)
     yield from checked(
@@ -87,17 +93,27 @@ def reserves(run: ThisRun) -> Results:
     )
 
 
-@dg.asset(deps=["reserves"], **stage("valuation", "policy_moments"))
+@dg.multi_asset(
+    outs=out("risk", stage("valuation", "policy_moments")),
+    deps=["reserves"],
+    check_specs=warns(
+        "risk", risk_covers_the_book="Every policy in a model's total has a standard deviation"
+    ),
+    can_subset=True,
+)
 @recorded
 def risk(run: ThisRun) -> Result:
     """The standard deviation of each policy's loss, and of the portfolio's."""
     run.say("finding standard deviations")
     valuing.write_variances(run)
     figures = _by_model(run, "standard deviation", "std_dev", "portfolio_risk")
-    return dg.MaterializeResult(metadata=row_counts(run, ["policy_moments"]) | figures)
+    return dg.MaterializeResult(
+        metadata=row_counts(run, ["policy_moments"]) | figures,
+        check_results=checked(run, risk_covers_the_book=risk_covers_the_book(run.store)),
+    )
 
 
-@dg.asset(deps=["reserves"], **stage("valuation", "scenarios"))
+@dg.asset(deps=["reserves"], **stage("valuation", "scenarios", "liability_scenarios"))
 @recorded
 def scenarios(run: ThisRun) -> Result:
     """The portfolio under each named scenario."""

@@ -1,6 +1,6 @@
 """The bases that lead from an earlier valuation's to today's, one cause at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -14,18 +14,38 @@ from jointlife.engine.basis.basis import (
 from jointlife.engine.basis.mortality import MORTALITY_KEYS, SEGMENT_TABLES
 
 
-def bases_between(old: ValuationBasis, new: ValuationBasis) -> dict[str, ValuationBasis]:
-    """The basis after each step, for the models that both have."""
+def _keeping(
+    removed: list[str], old: ValuationBasis, new: ValuationBasis
+) -> dict[str, pl.DataFrame]:
+    """The new tables, with the rates and the fits that the removed models need."""
+    tables = dict(new.tables)
+    for name in MODEL_TABLES:
+        theirs = old.tables[name].filter(pl.col("model").is_in(removed))
+        tables[name] = pl.concat([tables[name], theirs])
+    return tables | {name: old.tables[name] for name in FIT_TABLES if tables[name].is_empty()}
+
+
+def bases_between(
+    old: ValuationBasis, new: ValuationBasis, stand_ins: Collection[str]
+) -> dict[str, ValuationBasis]:
+    """The basis after each step, for the models that both have.
+
+    `stand_ins` gave values to the old totals of other models. They stay to the end even if the new
+    basis lacks them, so that their removal is not put down to another cause.
+    """
+    before = old.settings.all_models
+    removed = [name for name in stand_ins if name not in new.settings.all_models]
+    after = {name: before[name] for name in removed} | new.settings.all_models
+    new_tables = _keeping(removed, old, new) if removed else new.tables
 
     def taking(
         basis: ValuationBasis, keys: Iterable[str], tables: Iterable[str], **settings: Any
     ) -> ValuationBasis:
         """With these keys of [basis] and these tables from the new one."""
         new_keys = {key: getattr(new.settings.basis, key) for key in keys}
-        return basis.changed(new_keys, {table: new.tables[table] for table in tables}, **settings)
+        return basis.changed(new_keys, {table: new_tables[table] for table in tables}, **settings)
 
-    after = new.settings.all_models
-    common = {name: model for name, model in old.settings.all_models.items() if name in after}
+    common = {name: model for name, model in before.items() if name in after}
     # A product or a segment that only the new policies use comes with them.
     added = {n: s for n, s in new.settings.mortality.items() if n not in old.settings.mortality}
     rows = {

@@ -13,6 +13,7 @@ from jointlife.engine.change.fates import DIED, FATES, LEFT, NEW
 from jointlife.engine.core.arrays import Floats
 from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.results.sums import summed
+from jointlife.engine.results.whole_book import counted_under
 from jointlife.engine.valuation.revaluation import books, revalue, valuations
 from jointlife.engine.valuation.values import Valuation
 
@@ -25,8 +26,16 @@ def _by_fate(valuation: Valuation, reserves: Floats) -> dict[str, float]:
     return dict(zip(FATES, sums.tolist(), strict=True))
 
 
-def _added(by_book: list[tuple[str, dict[str, float]]]) -> pl.DataFrame:
-    return summed([pl.DataFrame({"model": name} | sums) for name, sums in by_book], "model")
+def _added(
+    basis: ValuationBasis, by_book: list[tuple[Valuation, str, dict[str, float]]]
+) -> pl.DataFrame:
+    """A model that heads the liability has the whole book, and any other its own policies."""
+    frames = []
+    for valuation, name, sums in by_book:
+        product, lives = valuation.book.frame.select("product", "lives").row(0)
+        models = {name, *counted_under(basis, product, lives, name)}
+        frames += [pl.DataFrame({"model": model} | sums) for model in models]
+    return summed(frames, "model")
 
 
 def time_passes(basis: ValuationBasis, policies: pl.DataFrame) -> pl.DataFrame:
@@ -59,22 +68,20 @@ def time_passes(basis: ValuationBasis, policies: pl.DataFrame) -> pl.DataFrame:
                 "payments": -paid,
                 "expected_deaths": expected - unchanged,
             }
-            by_book.append(
-                (name, _by_fate(closing, unchanged) | {k: float(v.sum()) for k, v in sums.items()})
-            )
-    return _added(by_book)
+            totals = {part: float(values.sum()) for part, values in sums.items()}
+            by_book.append((closing, name, _by_fate(closing, unchanged) | totals))
+    return _added(basis, by_book)
 
 
 def reserves_by_fate(basis: ValuationBasis, policies: pl.DataFrame) -> pl.DataFrame:
     """By model. Policies with no fate all count as staying."""
-    return _added(
-        [
-            (name, _by_fate(valuation, reserves.net))
-            for book in books(basis, policies)
-            for valuation, by_model in revalue(book, [basis])
-            for name, reserves in by_model.items()
-        ]
-    )
+    by_book = [
+        (valuation, name, _by_fate(valuation, reserves.net))
+        for book in books(basis, policies)
+        for valuation, by_model in revalue(book, [basis])
+        for name, reserves in by_model.items()
+    ]
+    return _added(basis, by_book)
 
 
 def as_totals(frames: list[pl.DataFrame]) -> Totals:

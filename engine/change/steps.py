@@ -24,10 +24,17 @@ _STEPS = pl.Schema(
 class Position(NamedTuple):
     basis: ValuationBasis
     reserves: dict[str, float]  # the total under each model
+    stand_ins: frozenset[str]  # the models whose values count in another's total
 
 
 def _same(a: ValuationBasis, b: ValuationBasis) -> bool:
     return all(a.is_same_for(name, b) for name in a.settings.all_models)
+
+
+def _gives_its_totals(basis: ValuationBasis, new: Position) -> bool:
+    """Other models, or the same in another order, may stand in for one another differently."""
+    same_models = list(basis.settings.all_models) == list(new.basis.settings.all_models)
+    return _same(basis, new.basis) and (same_models or not new.stand_ins)
 
 
 def _parts(steps: pl.DataFrame, valued: dict[str, Totals]) -> pl.DataFrame:
@@ -55,15 +62,16 @@ def analyse(
     valued: dict[str, Totals] = {"time": {}, "portfolio": {}} if same_book else {}
     # The basis on which `reserves` are those of the new policies, once there is one.
     reserves, current = old.reserves, old.basis if same_book else None
+    between = bases_between(old.basis, new.basis, old.stand_ins)
     ends: list[tuple[str, str | None, dict[str, float]]] = []
-    for step, basis in {"time": old.basis, **bases_between(old.basis, new.basis)}.items():
+    for step, basis in {"time": old.basis, **between}.items():
         note = None
         try:
             if step == "time" and not same_book:
                 valued[step] = value(step, basis)
                 reserves = whole(valued[step])
             elif step != "time" and not (current and _same(basis, current)):
-                is_last = _same(basis, new.basis)
+                is_last = _gives_its_totals(basis, new)
                 if step == "portfolio" or not is_last:
                     valued[step] = value(step, basis)
                 reserves, current = new.reserves if is_last else whole(valued[step]), basis

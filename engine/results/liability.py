@@ -9,19 +9,11 @@ from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.basis.stresses import BASIS_POINT, shift_interest
 from jointlife.engine.core.arrays import distinct
 from jointlife.engine.results.effects import Effects
+from jointlife.engine.results.whole_book import counted_under
 from jointlife.engine.valuation import cash_flows
 from jointlife.engine.valuation.values import Valuation
 
 _FLOWS = ("premiums", "benefits", "surrenders", "expenses", "pv_premiums", "pv_benefits")
-
-
-def counted_under(basis: ValuationBasis, product: str, lives: int, name: str) -> list[str]:
-    """The headline models in whose liability a policy counts at its reserve under `name`.
-
-    A headline model that cannot value the policy takes it from the first model that can.
-    """
-    serving = [n for n, model in basis.serving(product, lives).items() if model.has_reserves]
-    return [h for h in basis.headline_models if name == (h if h in serving else serving[0])]
 
 
 class Lines:

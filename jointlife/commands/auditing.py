@@ -82,9 +82,8 @@ def _recorded_files(archive: Archive, record: RunRecord, setting: str) -> list[F
 def _numbers(record: RunRecord) -> dict[str, float]:
     numbers = {entry["parameter"]: entry["estimate"] for entry in record.parameters}
     for entry in record.totals:
-        numbers |= {
-            f"{entry['model']} {key}": value for key, value in entry.items() if key != "model"
-        }
+        amounts = (key for key in entry if key not in ("model", "whole_book"))
+        numbers |= {f"{entry['model']} {key}": entry[key] for key in amounts}
     return {name: value for name, value in numbers.items() if value is not None}
 
 
@@ -110,10 +109,12 @@ def repeat(arguments: Namespace) -> int:
     from jointlife.commands.running import executed, failure, say_since
     from jointlife.pipelines import config
     from jointlife.pipelines.opening import Caller
+    from jointlife.warehouse.steps.earlier_totals import restated
 
     with _run_named(arguments) as (archive, record), scratch() as folder:
         with archive.opened(record) as store:
             require_sealed(store, record)
+            then = _numbers(restated(record, store))
         if faults := archive.kept_inputs.faults(record):
             raise StorageError(faults[0])
         assert record.valuation_date is not None
@@ -129,7 +130,7 @@ def repeat(arguments: Namespace) -> int:
         job = REVALUATION if record.reused_calibration else RECALIBRATION
         if (status := failure(run := executed(project, caller, job))) is not None:
             return status
-    then, now = _numbers(record), _numbers(run.record)
+    now = _numbers(run.record)
     gaps = {
         name: abs(then[name] - now[name]) / (1 + abs(then[name]))
         if name in then.keys() & now.keys()

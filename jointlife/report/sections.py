@@ -218,12 +218,6 @@ def _audit(store: Store, record: RunRecord) -> list[Block]:
 
 
 def sections(store: Store, record: RunRecord, main: Highlights, by_month: bool) -> list[Section]:
-    risk = _queried(
-        store,
-        "Chance in the lifetimes",
-        'SELECT model AS "Model", std_dev AS "Standard deviation" FROM portfolio_risk ORDER BY 1',
-        {"Standard deviation": MONEY},
-    )
     return [
         Section("The liability", [Text("".join(main.headline[:1]), "lead"), main.liability]),
         Section(
@@ -245,7 +239,7 @@ def sections(store: Store, record: RunRecord, main: Highlights, by_month: bool) 
                 Folded(_cash_flows(store, by_month)),
             ],
         ),
-        Section("Scenarios and risk", [Plot("Scenarios", ""), main.scenarios, risk]),
+        Section("Scenarios and risk", [Plot("Scenarios", ""), main.scenarios, main.risk]),
         Section("Which model to believe", _belief(store, main.verdict)),
         Section(
             "Values by age",

@@ -22,13 +22,14 @@ RESULTS = (
     "valuation",
     "reserves",
     "policy_risk",
-    "portfolio_risk",
     "totals",
     "cashflows",
     "scenarios",
     "joint_life_table",
     "models",
 )
+# Under a couple model, releases 1 and 2 left out the policies that it cannot value.
+RISK_OF_OTHER_MODELS = "portfolio_risk WHERE model NOT IN ('independent', 'copula', 'markov')"
 # A likelihood is flat at its peak, so another processor's rounding moves θ in its seventh digit.
 REFITTED = 1e-5
 # An enumeration may gain labels.
@@ -120,6 +121,21 @@ def assert_results_stand(project, run, relations, within=1e-7):
     for relation in relations:
         assert_rows_stand(project, run, relation, within)
     assert set(run.sql(_COLUMNS).rows()) <= set(project.sql(_COLUMNS).rows())
+
+
+def assert_risk_is_the_whole_books(project, run):
+    """Each policy's stored moments count under the model, or else under the first that has any."""
+    for model in project.sql("SELECT DISTINCT model FROM liability")["model"]:
+        expected = run.sql(
+            f"""SELECT count(*), sum(mean), sqrt(sum(std_dev ^ 2)) FROM (
+                    FROM policy_risk JOIN models USING (model) QUALIFY 1 = row_number()
+                    OVER (PARTITION BY policy_id ORDER BY model <> '{model}', model_no)
+                )"""
+        )
+        risk = project.sql(
+            f"SELECT policies, mean, std_dev FROM portfolio_risk WHERE model = '{model}'"
+        )
+        assert risk.row(0) == pytest.approx(expected.row(0), rel=REFITTED), model
 
 
 def assert_recalibrated_with_no_change(project, run):

@@ -13,10 +13,12 @@ import jointlife
 from tests.releases.stored import (
     REFITTED,
     RESULTS,
+    RISK_OF_OTHER_MODELS,
     StoredRun,
     assert_can_be_queried,
     assert_recalibrated_with_no_change,
     assert_results_stand,
+    assert_risk_is_the_whole_books,
     assert_rows_stand,
     assert_stands,
     unpack,
@@ -25,6 +27,7 @@ from tests.support import cli
 
 RELATIONS = (
     *RESULTS,
+    RISK_OF_OTHER_MODELS,
     "premium_rates",
     "comparison",
     "transition_probabilities",
@@ -77,7 +80,15 @@ def test_revaluing_an_old_project_gives_its_values_and_its_analysis_of_change(
 ):
     project = recalibration.copy_of_project_before(revaluation, tmp_path).run("revaluation")
     assert_results_stand(project, revaluation, RELATIONS)
-    assert_rows_stand(project, revaluation, "analysis_of_change", REFITTED)
+    assert_risk_is_the_whole_books(project, revaluation)
+    others = "analysis_of_change WHERE model IN ('family', 'staff', 'disability')"
+    assert_rows_stand(project, revaluation, others, REFITTED)
+    # Release 1 had the moves of the policies that independence cannot value under their models.
+    moves = "SELECT sum(reserve_before), sum(change) FROM analysis_of_change WHERE model IN ({}) "
+    moves += "GROUP BY position ORDER BY position"
+    now = project.sql(moves.format("'independent'"))
+    before = revaluation.sql(moves.format("'independent', 'staff', 'disability'"))
+    assert now.to_numpy() == pytest.approx(before.to_numpy(), rel=REFITTED, abs=1e-6)
     fitted_by = project.value("SELECT run_id FROM steps WHERE step = 'copula_fits'")
     assert fitted_by.startswith(recalibration.id)
 

@@ -12,10 +12,12 @@ import jointlife
 from tests.releases.stored import (
     REFITTED,
     RESULTS,
+    RISK_OF_OTHER_MODELS,
     StoredRun,
     assert_can_be_queried,
     assert_recalibrated_with_no_change,
     assert_results_stand,
+    assert_risk_is_the_whole_books,
     assert_rows_stand,
     assert_stands,
     unpack,
@@ -43,6 +45,7 @@ OF_BOTH = (
 )
 OF_THE_SCHEME = (
     *OF_BOTH,
+    "portfolio_risk",
     "premium_rates",
     "comparison",
     "yield_curve",
@@ -58,6 +61,7 @@ OF_THE_SCHEME = (
 )
 OF_THE_POLICIES = (
     *OF_BOTH,
+    RISK_OF_OTHER_MODELS,
     "census",
     "families",
     "family_fits",
@@ -153,6 +157,10 @@ def test_a_recalibration_gives_the_published_values_and_no_change(runs, name, re
     if name == "revaluation":
         # These couples were drawn with one strength of dependence, whatever their age gap.
         assert project.value("SELECT min(p_value) FROM age_gap_test") > 0.05
+    else:
+        assert_risk_is_the_whole_books(project, runs[name])
+        moves = project.value("SELECT detail FROM checks WHERE name = 'reserve_change' AND passed")
+        assert moves.count("0.00%") == 4
 
 
 @pytest.mark.parametrize(

@@ -74,13 +74,27 @@ _PARAMETERS = """
 """
 
 
+def totals_of(totals: pl.DataFrame, liability_products: pl.DataFrame) -> list[dict[str, Any]]:
+    """By model: the whole book for one that heads the liability, and else its own policies."""
+    amounts = pl.col("policies", "single_premium", "annual_premium", "reserve")
+    own, whole = (
+        rows.group_by("model", maintain_order=True)
+        .agg(pl.when(amounts.count() > 0).then(amounts.sum()))
+        .to_dicts()
+        for rows in (totals, liability_products)
+    )
+    if not whole:
+        return own  # as in the records of releases 1 and 2, whose files have no such table
+    by_model = {entry["model"]: entry | {"whole_book": False} for entry in own}
+    by_model |= {entry["model"]: entry | {"whole_book": True} for entry in whole}
+    return list(by_model.values())
+
+
 def summarise(store: Store) -> dict[str, list[dict[str, Any]]]:
     """What a run's record keeps of its results."""
-    amounts = pl.col("policies", "single_premium", "annual_premium", "reserve")
-    totals = store.read("totals").group_by("model", maintain_order=True)
     return {
         "parameters": store.query(_PARAMETERS).to_dicts(),
-        "totals": totals.agg(pl.when(amounts.count() > 0).then(amounts.sum())).to_dicts(),
+        "totals": totals_of(store.read("totals"), store.read("liability_products")),
     }
 
 

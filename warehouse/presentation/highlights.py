@@ -1,6 +1,6 @@
 """The results that head a run's summary and its report, in the order in which they matter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
@@ -25,13 +25,40 @@ def _whole_book(store: Store) -> pl.DataFrame:
                 FROM totals {_IN_ORDER} WHERE reserve IS NOT NULL
                 GROUP BY model, place ORDER BY place"""
         )
+    # Release 2 kept only the groups' durations, which give the book's if every group has one.
+    durations = (
+        "SELECT model, duration FROM liability_effects"
+        if "duration" in store.columns("liability_effects")
+        else """SELECT model, sum(duration * reserve) / nullif(sum(reserve), 0) AS duration
+                FROM liability GROUP BY model HAVING count(duration) = count(*)"""
+    )
     return store.query(
         f"""SELECT model, sum(policies)::BIGINT AS policies,
                    nullif(sum(members), sum(policies))::BIGINT AS members, sum(reserve) AS reserve,
-                   sum(duration * reserve) / nullif(sum(reserve), 0) AS duration, sum(pv01) AS pv01
-            FROM (SELECT model, policies, members, reserve, duration, pv01 FROM liability)
-            {_IN_ORDER} GROUP BY model, place ORDER BY place"""
+                   duration, sum(pv01) AS pv01
+            FROM (SELECT model, policies, members, reserve, pv01 FROM liability)
+            LEFT JOIN ({durations}) USING (model)
+            {_IN_ORDER} GROUP BY model, duration, place ORDER BY place"""
     )
+
+
+def _of_the_book(store: Store, exhibit: Exhibit) -> Exhibit:
+    """Marks an exhibit of an earlier release's run, if a model in it lacks some of the policies."""
+    in_force = "SELECT count(*) FROM policy_rows WHERE status = 'in_force'"
+    partial = f"(SELECT model FROM totals GROUP BY model HAVING sum(policies) < ({in_force}))"
+    if store.count("liability_products") or not store.count(partial):
+        return exhibit
+    note = "The release that made this run left out the policies that a model cannot value."
+    return replace(
+        exhibit, title=f"{exhibit.title}, in part", note=f"{exhibit.note} {note}".strip()
+    )
+
+
+def _headed(store: Store, table: str) -> str:
+    """The table's rows for the models that head the liability, with each model's `place`."""
+    if store.count("liability_products"):
+        table = f"(FROM {table} SEMI JOIN liability_products USING (model))"
+    return f"{table} {_IN_ORDER}"
 
 
 def _liability(book: pl.DataFrame) -> Exhibit:
@@ -103,31 +130,41 @@ def _groups(store: Store, models: list[str]) -> Exhibit:
 
 
 def _products(store: Store, models: list[str]) -> Exhibit:
-    """A model that does not head the liability gets a row of its own."""
-    totals = store.query(
-        f"SELECT product, model, policies, reserve FROM totals {_IN_ORDER} "
-        "WHERE reserve IS NOT NULL ORDER BY product, place"
+    """Each model's column adds up to its liability. Any other value gets a row of its own."""
+    totals = store.rows(
+        f"""SELECT * EXCLUDE (place) FROM (
+                SELECT product, model, sum(policies), sum(reserve),
+                       min(valued_under) FILTER (valued_under <> model)
+                FROM liability_products GROUP BY product, model
+                UNION ALL SELECT product, model, policies, reserve, NULL FROM totals t
+                ANTI JOIN liability_products l ON l.product = t.product AND l.valued_under = t.model
+                WHERE reserve IS NOT NULL
+            ) {_IN_ORDER} ORDER BY product, place"""
     )
     rows: dict[tuple[str, str], list[Any]] = {}
-    for product, model, policies, reserve in totals.iter_rows():
+    for product, model, policies, reserve, stand_in in totals:
         other = model * (model not in models)
         row = rows.setdefault(
-            (product, other), [product, policies, *[None] * (len(models) + 1), other]
+            (product, other), [product, policies, *[None] * (len(models) + 2), other]
         )
-        row[2 + (len(models) if other else models.index(model))] = reserve
+        if other:
+            row[-2] = reserve
+        else:
+            row[2 + models.index(model)], row[-3] = reserve, row[-3] or stand_in
     heads = [("Product", None), ("Policies", ","), *((name, MONEY) for name in models)]
-    return Exhibit.of(
-        "The liability by product", [*heads, ("Reserve", MONEY), ("Under", None)], rows.values()
-    )
+    heads += [("Stand-in", None), ("Reserve", MONEY), ("Under", None)]
+    note = "A model that cannot value a policy counts it at the stand-in's reserve."
+    has_stand_in = any(row[-3] for row in rows.values())
+    return Exhibit.of("The liability by product", heads, rows.values(), note * has_stand_in)
 
 
 def _movement(store: Store) -> Exhibit:
-    steps = store.query(f"FROM analysis_of_change {_IN_ORDER} ORDER BY position, place")
+    steps = store.query(f"FROM {_headed(store, 'analysis_of_change')} ORDER BY position, place")
     if steps.is_empty():
         return Exhibit("", [], [])
     label = "CASE WHEN part = step THEN step ELSE step || ': ' || replace(part, '_', ' ') END"
     parts = store.query(
-        f"SELECT {label}, model, change FROM analysis_of_change_parts {_IN_ORDER} "
+        f"SELECT {label}, model, change FROM {_headed(store, 'analysis_of_change_parts')} "
         "ORDER BY position, place"
     ).rows()
     parts = parts or steps.select("step", "model", "change").rows()
@@ -150,8 +187,9 @@ def _movement(store: Store) -> Exhibit:
 
 
 def _scenarios(store: Store, settings: Settings) -> Exhibit:
+    table = "liability_scenarios" if store.count("liability_products") else "scenarios"
     moves = store.query(
-        f"""SELECT scenario, model, sum(change) FROM scenarios {_IN_ORDER}
+        f"""SELECT scenario, model, sum(change) FROM {table} {_IN_ORDER}
             WHERE scenario <> 'base' AND applies AND change IS NOT NULL
             GROUP BY scenario, model, place ORDER BY place, scenario"""
     )
@@ -161,6 +199,15 @@ def _scenarios(store: Store, settings: Settings) -> Exhibit:
         if name in moves["scenario"]
     )
     return Exhibit.crossed("Scenarios", "Scenario", moves.rows(), MOVE, note)
+
+
+def _risk(store: Store) -> Exhibit:
+    rows = store.rows(
+        f"SELECT model, std_dev FROM {_headed(store, 'portfolio_risk')} "
+        "WHERE std_dev IS NOT NULL ORDER BY place"
+    )
+    heads = [("Model", None), ("Standard deviation", MONEY)]
+    return Exhibit.of("Chance in the lifetimes", heads, rows)
 
 
 def _headline(book: pl.DataFrame, effects: list[dict[str, Any]]) -> list[str]:
@@ -209,6 +256,7 @@ class Highlights:
     products: Exhibit
     movement: Exhibit
     scenarios: Exhibit
+    risk: Exhibit
     fits: list[str]
     verdict: list[str]
     warnings: list[str]
@@ -226,9 +274,10 @@ class Highlights:
             _effects_table(effects),
             basis_in_words(store, settings),
             _groups(store, models),
-            _products(store, models),
-            _movement(store),
-            _scenarios(store, settings),
+            _of_the_book(store, _products(store, models)),
+            _of_the_book(store, _movement(store)),
+            _of_the_book(store, _scenarios(store, settings)),
+            _of_the_book(store, _risk(store)),
             _copula_fit(store) + [f"Markov: {listed}."] * bool(alphas),
             verdicts.of_ranking(store.read("model_ranking"), store.read("age_gap_test")),
             store.read("checks").filter(~pl.col("passed"), ~pl.col("blocking"))["detail"].to_list(),

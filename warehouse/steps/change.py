@@ -8,7 +8,9 @@ import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.change import fates, parts, steps
 from jointlife.engine.change.parts import Totals
+from jointlife.warehouse.archive.history import totals_of
 from jointlife.warehouse.inputs.portfolio.batches import require_valuable
+from jointlife.warehouse.steps.earlier_totals import liability_products
 from jointlife.warehouse.steps.run import Run, basis_of
 from jointlife.warehouse.store.policy_batches import Batches
 from jointlife.warehouse.store.store import Store, identifier
@@ -63,9 +65,14 @@ class _Books:
         return parts.as_totals(list(batches))
 
 
-def _stored(store: Store) -> dict[str, float]:
-    rows = store.query("SELECT model, reserve FROM totals WHERE reserve IS NOT NULL ORDER BY ALL")
-    return dict(rows.group_by("model", maintain_order=True).sum().iter_rows())
+def _position(store: Store, basis: ValuationBasis) -> steps.Position:
+    counted = liability_products(store, basis)
+    totals = totals_of(store.read("totals"), counted)
+    return steps.Position(
+        basis,
+        {entry["model"]: entry["reserve"] for entry in totals if entry["reserve"] is not None},
+        frozenset(counted.filter(pl.col("valued_under") != pl.col("model"))["valued_under"]),
+    )
 
 
 def _fingerprint(store: Store) -> Any:
@@ -79,8 +86,8 @@ def analyse(run: Run, old: Store) -> dict[str, pl.DataFrame]:
     """The tables of steps and of their parts; none where neither run has a reserve."""
     assert run.previous is not None
     table, in_parts = steps.analyse(
-        steps.Position(basis_of(old, run.previous), _stored(old)),
-        steps.Position(run.basis, _stored(run.store)),
+        _position(old, basis_of(old, run.previous)),
+        _position(run.store, run.basis),
         _fingerprint(old) == _fingerprint(run.store),
         _Books(run, old).value,
     )

@@ -8,7 +8,7 @@ import polars as pl
 from jointlife.engine.core.schedule import FOR_LIFE
 from jointlife.engine.results import by_policy, portfolio, scenarios
 from jointlife.engine.results.portfolio import Valued, renumbered
-from jointlife.engine.results.sums import Sums, summed
+from jointlife.engine.results.sums import Sums
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.steps.run import Run
 from jointlife.warehouse.store import catalogue
@@ -44,7 +44,7 @@ def write_values(run: Run) -> pl.DataFrame:
             store.append(table, renumbered(frame, numbering.used))
         numbering.use(**batch.used)
         store.commit_so_far()
-    for table in ("totals", "cashflows", "liability_effects"):
+    for table in ("totals", "cashflows", "liability_products", "liability_effects"):
         store.append(table, sums.total(table))
     for table in _BY_GROUP:
         names = group_names(sums.groups)
@@ -106,8 +106,5 @@ def write_scenarios(run: Run) -> None:
     named = run.settings.all_scenarios
     frames = list(run.over_policies("scenarios", partial(scenarios.scenarios, run.basis, named)))
     if frames:
-        table = summed(frames, "scenario", "model", "product", "applies")
-        base = (
-            pl.col("reserve").filter(pl.col("scenario") == "base").first().over("model", "product")
-        )
-        run.store.append("scenarios", table.with_columns(change=pl.col("reserve") - base))
+        for table, rows in scenarios.tables(run.basis, frames).items():
+            run.store.append(table, rows)

@@ -121,10 +121,31 @@ JOIN policies p ON p.policy_no = r.policy_no
 JOIN models m ON m.model_no = r.model_no;
 
 CREATE OR REPLACE VIEW portfolio_risk AS
-SELECT m.model, count(*) AS policies, sum(r.mean) AS mean,
-       sqrt(sum(coalesce(r.member_variance, r.std_dev * r.std_dev))) AS std_dev,
-       count(CASE WHEN coalesce(p.tranche, 1) = 1 THEN 1 END) AS members
-FROM policy_moments r
-JOIN policies p ON p.policy_no = r.policy_no
-JOIN models m ON m.model_no = r.model_no
-GROUP BY m.model;
+WITH own AS (
+    SELECT m.model, p.product, p.lives, count(*) AS policies, sum(r.mean) AS mean,
+           sum(coalesce(r.member_variance, r.std_dev * r.std_dev)) AS variance,
+           count(CASE WHEN coalesce(p.tranche, 1) = 1 THEN 1 END) AS members
+    FROM policy_moments r
+    JOIN policies p ON p.policy_no = r.policy_no
+    JOIN models m ON m.model_no = r.model_no
+    GROUP BY m.model, p.product, p.lives
+), heads AS (
+    SELECT model, sum(members) AS members FROM liability GROUP BY model
+)
+-- The whole book. Its standard deviation is unknown if any policy's is.
+SELECT l.model, CAST(sum(l.policies) AS BIGINT) AS policies,
+       sum(CASE WHEN o.policies = l.policies THEN o.mean ELSE l.reserve END) AS mean,
+       CASE WHEN sum(o.policies) = sum(l.policies) THEN sqrt(sum(o.variance)) END AS std_dev,
+       CAST(max(h.members) AS BIGINT) AS members
+FROM liability_products l
+JOIN heads h ON h.model = l.model
+LEFT JOIN own o ON o.model = l.valued_under AND o.product = l.product AND o.lives = l.lives
+GROUP BY l.model
+HAVING count(o.policies) > 0
+UNION ALL
+-- Any other model has its own policies.
+SELECT model, CAST(sum(policies) AS BIGINT), sum(mean), sqrt(sum(variance)),
+       CAST(sum(members) AS BIGINT)
+FROM own
+WHERE model NOT IN (SELECT model FROM liability_products)
+GROUP BY model;
