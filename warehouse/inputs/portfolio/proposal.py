@@ -31,8 +31,9 @@ _HEADINGS = {
     "next_increase": r"next (increase|escalation)|increase date",
     "guarantee_end": r"guarantee\w* (end|expiry|until)",
     "guarantee": r"guarantee",
-    "issue_date": r"\b(issue|commencement|inception)\b",
-    "start_date": r"\b(nrd|retires|retirement date|start date|date of retirement)\b",
+    "start_date": r"\b(nrd|dor|start date)\b|^(date (of )?)?retire(s|d|ment)( on)?$"
+    r"|\bretire\w* date\b|\b(pension|annuity) (start|commence|began)",
+    "issue_date": r"\b(issued?|commencement|inception)\b",
     "end_date": r"\b(end|cessation|expiry) date\b",
     "revaluation": r"\breval\w*",
     "indexation": r"\b(increases?|escalation|indexation)\b",
@@ -45,6 +46,9 @@ _HEADINGS = {
     "product": r"^(product|plan|benefit|policy|member)? ?(product|plan|type|code|status)$",
     "amount": r"\b(sum assured|sum insured|face amount|pension|annuity|benefit|amount)\b",
 }
+# Words that make an amount one part of the benefit, or the whole of it.
+_PART = r"\b(pre|post) ?\d+|\b(gmp|excess|avc|tranche|bridg\w*)\b"
+_WHOLE = r"\b(total|current)\b"
 
 
 @dataclass(frozen=True)
@@ -80,15 +84,29 @@ def _opening_sheets(file: File, source: Source) -> list[Sheet]:
     return [Sheet(file.name, lambda: rows)]
 
 
+def _words_of(heading: str) -> str:
+    return text.words(re.sub(r"(?<=[a-z])(?=[A-Z\d])", " ", heading.replace("%", " pct")))
+
+
 def _guess(heading: str, values: list[str]) -> tuple[str | None, str]:
     """The column that a heading suggests, and any reason not to trust that."""
-    plain = text.words(re.sub(r"(?<=[a-z])(?=[A-Z\d])", " ", heading.replace("%", " pct")))
+    plain = _words_of(heading)
     is_partners = bool(re.search(_PARTNER, plain))
     name = next((name for name, words in _HEADINGS.items() if re.search(words, plain)), "")
     if name == "amount" and is_partners:
         return None, "a partner's own amount needs a product that names this column as its sum"
     if name == "amount" and re.search(r"\b(month\w*|week\w*|quarter\w*|pm|pw)\b", plain):
         return None, "amount must be yearly, and this seems not to be; convert it"
+    if name == "amount" and re.search(_PART, plain):
+        return (
+            None,
+            "it seems to be only a part of the amount; add the parts, or give each a row",
+        )
+    # "Pension type" holds no amounts, and "Retired" may hold Y or N.
+    column = STANDARD.get(name.format("x"))
+    needs_digits = name == "amount" or (column is not None and column.dtype.type == pl.Date)
+    if needs_digits and values and not any(re.search(r"\d", value) for value in values):
+        return None, ""
     if name == "proportion_married" and not all(re.search(r"\d", value) for value in values):
         return None, "proportion_married must be a number from 0 to 1"
     doubts = {
@@ -112,12 +130,14 @@ def propose(file: File, source: Source) -> tuple[str, list[Column]]:
     header, below = sheet.rows[at][1], sheet.rows[at + 1 : at + _SAMPLE]
     taken = {known[key(cell)]: cell for cell in header if key(cell) in known}
     body = [cells for _, cells in below if sum(map(bool, cells)) > 2]
-    columns = []
-    for place, heading in ((i, cell.strip()) for i, cell in enumerate(header) if cell.strip()):
+    headings = [(place, cell.strip()) for place, cell in enumerate(header) if cell.strip()]
+    columns = {}
+    # Of two headings that suggest one column, the first to ask gets it.
+    for place, heading in sorted(headings, key=lambda h: not re.search(_WHOLE, _words_of(h[1]))):
         seen = (cell_at(cells, place).removeprefix(workbook.NUMERIC) for cells in body)
         values = list(dict.fromkeys(filter(None, seen)))
         if key(heading) in known:
-            columns.append(Column(heading, values, known[key(heading)]))
+            columns[place] = Column(heading, values, known[key(heading)])
             continue
         name, doubt = _guess(heading, values)
         if (
@@ -130,5 +150,5 @@ def propose(file: File, source: Source) -> tuple[str, list[Column]]:
             doubt = f"it could be {name} instead of '{taken[name]}'"
             name = None
         taken |= {name: heading} if name else {}
-        columns.append(Column(heading, values, name, bool(name), doubt))
-    return sheet.title if sheets[1:] else "", columns
+        columns[place] = Column(heading, values, name, bool(name), doubt)
+    return sheet.title if sheets[1:] else "", [columns[place] for place, _ in headings]
