@@ -24,7 +24,7 @@ MODEL_TABLES = ("transition_rates", "decrement_rates")
 FIT_TABLES = ("copula_fits", "markov_fits", "bereavement_fits", "family_fit_tree")
 TABLES = (*BASIS_TABLES, *MODEL_TABLES, *FIT_TABLES)
 # Keys of [basis] that shape the policies as they are read, and no later step.
-_READING_KEYS = {"valuation_date", "age", "age_gap"}
+_READING_KEYS = {"valuation_date", "age", "age_gap", "partner_sex"}
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,6 @@ TIMES = {
 SAME_TIME = 0.01
 # family_pension pays the child until this age where the portfolio has no child_term.
 CHILD_LEAVES_AT = 25
-_USUAL_SEX = {"x": "M", "y": "F", "z": "M"}
 _NO_END = 9999  # the year that administration systems write for "never"
 
 
@@ -115,6 +114,13 @@ def _ages(col: _Rows) -> None:
         col.add(**{f"attained_age_{life}": attained, f"birth_year_{life}": born})
 
 
+def partners_sex(sex_x: pl.Expr, partner_sex: str) -> pl.Expr:
+    """Of a y whose row gives none, by `basis.partner_sex`."""
+    if partner_sex == "other":
+        return pl.when(sex_x == "F").then(pl.lit("M")).otherwise(pl.lit("F"))
+    return pl.lit(partner_sex)
+
+
 def _assumed_partners(col: _Rows, age_gap: int) -> None:
     """Unless the row says otherwise a partner is of the other sex, and the man is the older."""
     if not col.has("proportion_married"):
@@ -126,7 +132,7 @@ def _assumed_partners(col: _Rows, age_gap: int) -> None:
         & pl.col("age_x").is_not_null()
     )
     assumed = pl.col("assumed").fill_null(False)
-    other = pl.when(sex_x == "M").then(pl.lit("F", sexes)).otherwise(pl.lit("M", sexes))
+    other = partners_sex(sex_x, "other").cast(sexes)
     col.add(
         sex_y=pl.when(assumed)
         .then(col("stated_sex_y", sexes).fill_null(other))
@@ -250,10 +256,11 @@ def complete(
     sexes, status = pl.Enum(SEXES), pl.Enum(STATUSES)
     if col.has("sex_y"):
         col.add(stated_sex_y=pl.col("sex_y"))
+    if_blank = {"y": partners_sex(col("sex_x", sexes), basis.partner_sex).cast(sexes)}
     col.add(
         **{
             f"sex_{life}": pl.when(col(f"age_{life}").is_not_null()).then(
-                col(f"sex_{life}", sexes).fill_null(_USUAL_SEX[life])
+                col(f"sex_{life}", sexes).fill_null(if_blank.get(life, "M"))
             )
             for life in {"x", *col.lives_with("age")}
         },

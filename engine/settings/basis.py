@@ -72,6 +72,7 @@ class Basis(Assumption):
     valuation_date: date | None = None
     age: AgeBasis = "last"
     age_gap: int = Field(3, ge=-40, le=40)  # how much older the man is, where a partner is assumed
+    partner_sex: Literal["F", "M", "other"] = "F"  # of a y whose row gives none
     fractional_ages: FractionalAges = "constant_force"
     mortality_multiplier: Annotated[Multipliers, BeforeValidator(for_both)] = Multipliers()
     age_shift: Annotated[Shifts, BeforeValidator(for_both)] = Shifts()
@@ -80,6 +81,11 @@ class Basis(Assumption):
     select: bool = True
     extrapolate: bool = False
     unisex: Share | None = Field(None, strict=True)
+
+    @property
+    def stated(self) -> set[str]:
+        """The keys that the user chose, if only to confirm a default."""
+        return {name for name in self.model_fields_set if getattr(self, name) is not None}
 
     @model_validator(mode="after")
     def _dated(self) -> Self:

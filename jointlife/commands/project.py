@@ -33,6 +33,8 @@ def _from_extract(arguments: Namespace) -> int:
     print(
         table(pl.DataFrame(rows, ["Your heading", "First values", "Read as", "Why"], orient="row"))
     )
+    for column in (column for column in columns if column.doubt and not column.name):
+        print(f"'{column.heading}' is not used: {column.doubt}.")
     print(
         f"\nWrote {arguments.folder / CONFIG}. Check its guesses, and fill in the "
         f"{text.count(own.TO_DO) - 1} places marked {own.TO_DO}.\n"
@@ -63,7 +65,8 @@ def check(arguments: Namespace) -> int:
     print(f"{CONFIG}: valid")
     for name, findings in by_input.items():
         print(f"{name}: valid" + ", apart from rows that a run sets aside" * bool(findings.count))
-        for text in (*findings.notes, *findings.warnings, findings.summary()):
+        warnings = (f"Warning: {text}" for text in findings.warnings)
+        for text in (*findings.notes, *warnings, findings.summary()):
             print(textwrap.indent(text, "  "), end="\n" if text else "")
     sys.stdout.flush()
     for problem in problems:

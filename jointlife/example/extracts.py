@@ -49,7 +49,7 @@ def members(seed: int, size: int = 2000) -> pl.DataFrame:
         "Revaluation": _text("2%", deferred),
         "Increase": rng.choice(["0%", "2.5%", "3%"], size, p=[0.2, 0.5, 0.3]),
         "Spouse %": _text("50%", ~dependant),
-        "Married %": _text("80%", deferred),
+        "Married %": _text(np.where(deferred, "80%", "0%"), ~dependant & ~has_spouse),
         "Spouse sex": _text(np.where(is_man, "F", "M"), has_spouse),
         "Spouse date of birth": _day(spouse_age, has_spouse),
     }

@@ -23,6 +23,12 @@ from tests.support import EXAMPLE, cli, policies
             "[models.a]\nkind = 'copula'\nthetta = 1",
             "line 7, models.a.thetta: unknown key; did you mean theta?",
         ),
+        (
+            "interest = 0.03",
+            "[products.a]\nextends = 'pension'\nrevaluation = 0.02",
+            "revaluation belongs in a column of the portfolio",
+        ),
+        ("interest = 0.03\nindexation = 0.02", "", "indexation belongs in [products.NAME]"),
         ("interest = 0.03", "[models.a]\nkind = 'copula'", "models.a has no theta"),
         ("interest = 0.03", "[models.a]\nkind = 'markov'\nalpha01 = 0.1", "all four alphas"),
         ("interest = 0.03", "[models.a]\nkind = 'cupola'", "set kind to one of"),

@@ -56,6 +56,23 @@ def test_an_extract_gets_its_mapping_with_every_guess_marked_and_no_basis(tmp_pa
     assert cli("check", folder)[0] == 0
 
 
+def test_the_guesses_take_the_whole_pension_and_the_date_of_retirement(tmp_path):
+    headings = "Ref,DOB,Pension Type,Retired,Date Retired,Post97 Pension,Pension at leaving"
+    (tmp_path / "a.csv").write_text(
+        f"{headings},Total Pension\nA,1950-01-01,Own,Y,2015-01-01,100,200,300\n"
+    )
+    status, output = cli("init", tmp_path / "scheme", "--from", tmp_path / "a.csv")
+    proposed = tomllib.loads((tmp_path / "scheme" / "jointlife.toml").read_text("utf-8"))
+    assert status == 0 and proposed["inputs"]["portfolio"]["columns"] == {
+        "policy_id": "Ref",
+        "birth_x": "DOB",
+        "start_date": "Date Retired",
+        "amount": "Total Pension",
+    }
+    assert "'Post97 Pension' is not used: it seems to be only a part" in output
+    assert proposed["basis"]["partner_sex"] == "other"
+
+
 def test_a_reserve_near_zero_gets_no_percentage(project):
     book = "policy_id,product,amount,age_x,age_y,term,premium_term,duration\n"
     book += "A,first_death,100000,40,38,30,30,1\n"

@@ -52,6 +52,8 @@ on_transition = { "active->death" = "lump_sum" }
 annuity = { in = 1 }
 [mortality.men]
 life_table = "men.csv"
+[mortality.adults]
+life_table = "adults.csv"
 [validation]
 bad_policies = "quarantine"
 """
@@ -78,6 +80,8 @@ def of_life(life):
         f"{death}.gives_a_time": lives | {death: "2020-01-01"},
         f"{death}.within_duration": lives | {death: "2010-01-01", "duration": 5},
         f"sex_{life}.in_table": lives | {f"sex_{life}": "F", f"mortality_{life}": "men"},
+        f"{age}.old_enough_for_table": lives | {age: 10, f"mortality_{life}": "adults"},
+        f"{death}.within_life": lives | {death: "1900-01-01", "premium_term": 0},
         f"{age}.in_table_at_issue": lives | {age: 105},
         f"{age}.in_table_now": lives | {age: 95, "duration": 10},
         f"mortality_{life}.is_used": SERVICE | {f"mortality_{life}": "men"},
@@ -101,6 +105,10 @@ BROKEN = {
     "age_z.is_the_third_life": SINGLE | {"age_z": 22},
     "death_year.within_duration": WIDOW | {"death_year": 9},
     "state_duration.within_duration": WIDOW | {"state_duration": 9},
+    "start_date.after_birth": BORN | {"start_date": "1959-12-31"},
+    "end_date.after_birth": {"end_date": "1900-01-01"},
+    "guarantee_end.after_birth": {"guarantee_end": "1900-01-01"},
+    "next_increase.after_birth": BORN | {"next_increase": "1900-01-01"},
     "start_date.near_today": {"start_date": "2200-01-01"},
     "end_date.near_today": {"end_date": "2200-01-01"},
     "guarantee_end.near_today": {"guarantee_end": "2200-01-01"},
@@ -184,6 +192,7 @@ def quarantined(project):
 def test_each_rule_of_the_portfolio_refuses_its_row_and_nothing_else_does(project, failed):
     others = [{}, {"policy_id": "twice"}, {"member_id": "M", "age_x": 61}]
     project.write("men.csv", TABLE.filter(sex="M"))
+    project.write("adults.csv", TABLE.filter(pl.col("age") >= 20))
     project.write("service.csv", pl.DataFrame({"age": range(20, 65), "death": 0.01}))
     project.configure(MODELS, portfolio=policies(*BROKEN.values(), *others))
     faults = quarantined(project).filter(pl.col("line") <= len(BROKEN) + 2).sort("line")

@@ -7,6 +7,9 @@ import typing
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
+from jointlife.engine.contracts.products import Expenses, Product
+from jointlife.engine.settings.basis import Basis
+from jointlife.warehouse.config import doubts
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.errors import InputError
 from pydantic import BaseModel, ValidationError
@@ -14,6 +17,17 @@ from pydantic import BaseModel, ValidationError
 Checked = TypeVar("Checked", bound=BaseModel)
 CONFIG = "jointlife.toml"
 _KINDS = "independent, copula, markov, bereavement, frechet, multistate, decrement, hierarchical"
+_HOMES: dict[str, type[BaseModel]] = {
+    "basis": Basis,
+    "products.NAME": Product,
+    "expenses": Expenses,
+}
+# The terms that each policy gives for itself, and no setting can.
+ROW_TERMS = (
+    *("amount", "term", "premium_term", "deferral", "start_date", "end_date", "revaluation"),
+    *("next_increase", "guarantee_end", "spouse_share", "proportion_married", "child_term"),
+    *("survivor_premium", "surrender_share"),
+)
 
 
 def _tables(annotation: Any) -> Iterator[type[BaseModel]]:
@@ -64,14 +78,27 @@ def line_of(text: str, path: list[str]) -> int | None:
     return best[1]
 
 
+def _place(name: str, text: str, path: list[str]) -> str:
+    line = line_of(text, path)
+    keys = ".".join(key if re.fullmatch(r"[\w-]+", key) else f'"{key}"' for key in path)
+    return ", ".join(part for part in (name, line and f"line {line}", keys) if part)
+
+
+def _instead_of(unknown: str, known: list[str]) -> str:
+    """A key that is right in another place is no misspelling of one here."""
+    homes = [f"[{table}]" for table, kind in _HOMES.items() if unknown in kind.model_fields]
+    homes += ["a column of the portfolio"] * (unknown in ROW_TERMS)
+    if homes:
+        return f"{unknown} belongs in {' or '.join(homes)}"
+    near = difflib.get_close_matches(unknown, known, 1, 0.65)
+    return f"did you mean {near[0]}?" if near else f"use one of {', '.join(known)}"
+
+
 def _problem(root: type[BaseModel], error: Any) -> str:
     location, kind = error["loc"], error["type"]
     if kind == "extra_forbidden":
         known = _keys_beside(root, location)
-        near = difflib.get_close_matches(str(location[-1]), known, 1, 0.5)
-        return "unknown key; " + (
-            f"did you mean {near[0]}?" if near else f"use one of {', '.join(known)}"
-        )
+        return f"unknown key; {_instead_of(str(location[-1]), known)}"
     if kind == "missing":
         return (
             f"{location[-1]} is required; add it"
@@ -89,7 +116,10 @@ def _problem(root: type[BaseModel], error: Any) -> str:
 
 
 def settings_from(data: dict[str, Any], text: str = "", name: str = CONFIG) -> Settings:
-    return checked(Settings, data, name, text)
+    settings = checked(Settings, data, name, text)
+    found = (*doubts.per_cent_without_sign(data, []), *doubts.without_effect(settings))
+    settings._warnings = tuple(f"{_place(name, text, path)}: {doubt}" for path, doubt in found)
+    return settings
 
 
 def checked(kind: type[Checked], data: dict[str, Any], name: str, text: str = "") -> Checked:
@@ -104,10 +134,7 @@ def checked(kind: type[Checked], data: dict[str, Any], name: str, text: str = ""
     for error in errors:
         if error["type"] == "missing" and error["loc"][:-1] in misspelt:
             continue
-        path = _written_path(data, error["loc"])
-        line = line_of(text, path)
-        keys = ".".join(key if re.fullmatch(r"[\w-]+", key) else f'"{key}"' for key in path)
-        place = ", ".join(part for part in (name, line and f"line {line}", keys) if part)
+        place = _place(name, text, _written_path(data, error["loc"]))
         problems.setdefault(
             place + str(error["loc"][-1:]) * (error["type"] == "missing"),
             f"{place}: {_problem(kind, error)}",

@@ -140,6 +140,12 @@ class Settings(Assumptions):
     history: History = History()
     automation: Automation = Automation()
     compute: Compute = Compute()
+    _warnings: tuple[str, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """About how these settings were written."""
+        return self._warnings
 
     @property
     def fits_markov(self) -> bool:

@@ -23,9 +23,11 @@ from jointlife.warehouse.inputs.assumptions.improvement import read_improvement
 from jointlife.warehouse.inputs.assumptions.yield_curve import read_yield_curve
 from jointlife.warehouse.inputs.experience import census, lifetimes
 from jointlife.warehouse.inputs.experience.families import read_families
-from jointlife.warehouse.inputs.portfolio.advice import Advice
+from jointlife.warehouse.inputs.options import warn_of_unused
+from jointlife.warehouse.inputs.portfolio.advice import Advice, require_few_groups
 from jointlife.warehouse.inputs.portfolio.batches import Portfolio
 from jointlife.warehouse.inputs.portfolio.product_checks import check_products
+from jointlife.warehouse.reading.doubts import Tally
 from jointlife.warehouse.reading.faults import Findings, with_plain_names
 from jointlife.warehouse.reading.values.parser import Input
 
@@ -158,8 +160,10 @@ class Reader:
                         yield partial(rates, name, move, rate.column)
 
     def assumptions(self, findings: Findings) -> Frames:
+        """Every project has this step, so it also tells of doubts about the settings."""
         frames: dict[str, list[pl.DataFrame]] = {}
         problems = []
+        findings.warnings += self.settings.warnings
         for read in self._assumption_readers(findings):
             try:
                 for table, frame in read().items():
@@ -190,13 +194,15 @@ class Reader:
         Rows that clash show only at the end, so `start` may be called again for a second pass.
         """
         data, source = given or self._input("inputs.portfolio")
+        warn_of_unused("a portfolio", data, source, findings)
         portfolio = Portfolio(self.settings, self.today, basis)
         quarantine = self.settings.validation.bad_policies == "quarantine"
         for is_last in (False, True):
             start()
             findings.clear()
             sound, advice = 0, Advice(self.settings, basis)
-            for policies, faults in _one_ahead(portfolio.batches(data, source, findings)):
+            tally = Tally(findings, ("policy", "policies"), self.settings.basis.stated)
+            for policies, faults in _one_ahead(portfolio.batches(data, source, findings, tally)):
                 findings.add(faults)
                 sound += policies.height
                 advice.look_at(policies)
@@ -206,11 +212,15 @@ class Reader:
                 break
         if not (quarantine and sound):
             findings.raise_faults(QUARANTINE if sound and not given else "")
+        if given is None:
+            require_few_groups(len(advice.groups))
+        tally.warn()
         findings.warnings += advice.warnings(stored=given is None)
 
     def check(self) -> tuple[dict[str, Findings], list[str]]:
         """Every input's findings, and the faults of all of them together."""
         present = {input_of(setting) for setting in self.settings.sources()}
+        present |= {"assumptions"} if self.settings.warnings else set()
         by_input: dict[str, Findings] = {}
         tables: Frames = {}
         problems: dict[str, str] = {}

@@ -71,11 +71,15 @@ def _quoted(value: str) -> str:
     return repr(value if len(value) <= 60 else value[:57] + "...")
 
 
-def _in_words(fault: dict[str, Any], headings: Mapping[str, str]) -> str:
+def with_headings(message: str, headings: Mapping[str, str]) -> str:
     def named(mention: re.Match[str]) -> str:
         heading = headings.get(mention[1], mention[1])
         return heading if heading == mention[1] else f'"{heading}"'
 
+    return COLUMN_NAME.sub(named, message)
+
+
+def _in_words(fault: dict[str, Any], headings: Mapping[str, str]) -> str:
     cell, value = fault["cell"], fault["value"]
     heading = fault["heading"] or headings.get(cell)
     asides = [] if heading else ["not in the file"]
@@ -87,7 +91,7 @@ def _in_words(fault: dict[str, Any], headings: Mapping[str, str]) -> str:
         meaning = re.sub(r"(.*)_([xyz])$", r"\2's \1", fault["column"]).replace("_", " ")
         rounded = re.sub(r"(\.\d\d)\d+$", r"\1", value)
         subject = f"{_quoted(fault['written'])} gives {meaning} as {rounded}, and that "
-    return f"{where}: {subject}" + COLUMN_NAME.sub(named, f"{fault['problem']}; {fault['remedy']}")
+    return f"{where}: {subject}" + with_headings(f"{fault['problem']}; {fault['remedy']}", headings)
 
 
 @dataclass

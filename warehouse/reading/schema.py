@@ -35,6 +35,7 @@ def optional(
     - `words`: the numbers that words such as "monthly" stand for;
     - `band`: true if a range such as 51-55 may be written, whose end goes in a column `upper`;
     - `or_year`: true if a bare year may be written for the date, which goes in `<name>_year`;
+    - `is_ratio`: true if a doubt needs to know which cells have a % sign;
     - `totals`: true if a word such as Total marks a row that sums others;
     - `if_blank`: the remedy for a blank;
     - `default`, `allowed`: what a blank means, and which labels are allowed, in words.

@@ -86,10 +86,5 @@ def load_portfolio(run: Run) -> tuple[dict[str, int], dict[str, Finding]]:
         return {}, {"valid": products, "nothing_assumed": Finding.not_run("there is no portfolio")}
     by_status = pl.DataFrame({"status": list(counts), "policies": counts.values()})
     store.append("policy_counts", by_status)
-    if outside := counts["expired"] + counts["not_issued"]:
-        findings.warnings.append(
-            f"{outside:,} policies are not valued: {counts['expired']:,} have expired and "
-            f"{counts['not_issued']:,} are not yet issued; `rejects` lists them"
-        )
     set_aside = f"{counts['quarantined']:,} policies are quarantined in `rejects` and not valued"
     return counts, _checks(findings, store.count("policy_rows"), set_aside)

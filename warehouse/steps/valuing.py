@@ -9,7 +9,7 @@ from jointlife.engine.core.schedule import FOR_LIFE
 from jointlife.engine.results import by_policy, portfolio, scenarios
 from jointlife.engine.results.portfolio import Valued, renumbered
 from jointlife.engine.results.sums import Sums
-from jointlife.warehouse.errors import InputError
+from jointlife.warehouse.inputs.portfolio.advice import require_few_groups
 from jointlife.warehouse.steps.run import Run
 from jointlife.warehouse.store import catalogue
 from jointlife.warehouse.store.store import identifier, literal, shown_as
@@ -17,17 +17,13 @@ from jointlife.warehouse.store.store import identifier, literal, shown_as
 # A policy's reserves by year, or its standard deviation, is some thousands of numbers.
 YEARS_BATCH, RISK_BATCH = 2_000, 5_000
 # Each group of a batch needs a ledger of cash flows.
-MOST_GROUPS, _MANY_GROUPS, _MANY_GROUPS_BATCH = 20_000, 300, 2_000
+_MANY_GROUPS, _MANY_GROUPS_BATCH = 300, 2_000
 _BY_GROUP = ("liability", "liability_cashflows")
 
 
 def batch_size_for(groups: int) -> int | None:
     """None where the groups set no limit."""
-    if groups > MOST_GROUPS:
-        raise InputError(
-            f"results.group_by makes {groups:,} groups, and the limit is {MOST_GROUPS:,}; group by "
-            "fewer columns, and read single policies from `valuation`"
-        )
+    require_few_groups(groups)
     return _MANY_GROUPS_BATCH if groups > _MANY_GROUPS else None
 
 

@@ -8,6 +8,7 @@ from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules
 from jointlife.warehouse.inputs.assumptions.life_table import for_sex, parsed
+from jointlife.warehouse.inputs.options import warn_if_set, warn_of_unused
 from jointlife.warehouse.reading import life_tables
 from jointlife.warehouse.reading.faults import NO_FAULTS, Findings
 from jointlife.warehouse.reading.formats.headers import Names
@@ -89,6 +90,7 @@ def _one_file(file: File, source: Source, findings: Findings) -> list[Read]:
                 _require_scale(every[0])
             tables = life_tables.chosen(file.name, every, source, findings)[-1]
             return [_published(table, source, findings) for table in tables]
+    warn_if_set(source, findings, "the file lists one scale", "table", "year")
     frame, unread = read_whole([file], source, SCHEMA, findings)
     return [(frame.cast({"sex": pl.String}).with_columns(title=pl.lit("")), unread)]
 
@@ -115,6 +117,7 @@ def read_improvement(
     """`parts` holds the scale's source and files, or those of each sex."""
     frames, unread = [], [NO_FAULTS]
     for sex, source, files in parts:
+        warn_of_unused("an improvement scale", files, source, findings)
         tables = [table for file in files for table in _one_file(file, source, findings)]
         unread += [faults for _, faults in tables]
         frame = pl.concat((rows for rows, _ in tables), how="diagonal")

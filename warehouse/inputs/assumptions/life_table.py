@@ -12,6 +12,7 @@ from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs.assumptions import table_axes, table_review
 from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules
+from jointlife.warehouse.inputs.options import warn_if_set, warn_of_unused
 from jointlife.warehouse.reading import life_tables
 from jointlife.warehouse.reading.faults import Findings, heading_column
 from jointlife.warehouse.reading.formats.tables import Cells
@@ -171,7 +172,9 @@ def _one_file(
     data: Input, source: Source, sex: str | None, year: int, findings: Findings
 ) -> pl.DataFrame:
     """Rates by issue age and duration, or by age and any calendar year."""
+    warn_of_unused("a life table", data, source, findings)
     layers: dict[int, list[pl.DataFrame]] = {}
+    is_dated = False
     for file in [data] if isinstance(data, pl.DataFrame) else data:
         name = source.path if isinstance(file, pl.DataFrame) else file.name
         if not (every := life_tables.tables_in(file, source, findings)):
@@ -186,6 +189,7 @@ def _one_file(
             for table in [t for t in tables if sex in t.sexes] or tables:
                 _require_mortality(table)
                 table = life_tables.in_chosen_year(table, source)
+                is_dated |= bool(table.period)
                 rows = _rates(table, source, sex, findings).sort(*_COLUMN, "age", "duration")
                 require_valid(AGES, rows, findings)
                 rows = rows.with_columns(pl.col("age", "duration", "year").cast(pl.Int64))
@@ -197,6 +201,14 @@ def _one_file(
     rows, *later = (pl.concat(frames) for frames in layers.values())
     for newer in later:
         rows = pl.concat([rows.join(newer, on=["sex", "age"], how="anti"), newer])
+    for option, why, is_unused in (
+        ("year", "the file names no year", not is_dated),
+        ("year_is", "the rates read are not by year", rows["year"].is_null().all()),
+        ("select_by", "the table has no select rates", rows["duration"].is_null().all()),
+        ("per", "the table holds survivors", (rows["measure"].str.head(2) == "lx").all()),
+    ):
+        if is_unused:
+            warn_if_set(source, findings, why, option)
     return rows
 
 

@@ -6,6 +6,7 @@ from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules
+from jointlife.warehouse.inputs.options import warn_of_unused
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.formats.headers import Names
 from jointlife.warehouse.reading.formats.tables import read_header
@@ -77,7 +78,9 @@ def _for_each_sex(frame: pl.DataFrame) -> pl.DataFrame:
 
 def read_rates(files: list[File], source: Source, column: str, findings: Findings) -> pl.DataFrame:
     """One transition's intensity or probability by age, and by sex if the file has it."""
-    schema, reading = rates_schema(column), Findings(headings=findings.headings)
+    warn_of_unused("a table of rates", files, source, findings)
+    schema = rates_schema(column)
+    reading = Findings(warnings=findings.warnings, headings=findings.headings)
     # Other transitions often share the file, so its other columns are no cause for a note.
     frame, unread = read_whole(files, source, schema, reading)
     frame = _for_each_sex(frame.with_columns(pl.col(column) / source.per))
@@ -96,6 +99,9 @@ def read_decrements(
 
     Unless they are named, the causes are all the other columns.
     """
+    warn_of_unused(
+        f"a table of {'counts' if given == 'counts' else 'rates'}", files, source, findings
+    )
     if causes is None:
         fixed = Names.of(decrements_schema(given, ()))
         taken = fixed.lookup(source).keys() | {key(name) for name in source.ignore}

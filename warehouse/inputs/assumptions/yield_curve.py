@@ -10,17 +10,20 @@ import polars as pl
 from jointlife.engine.assumptions.interest import effective, spot_from_par
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.settings.source import Source
+from jointlife.warehouse.config.doubts import USUAL_GROWTH
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
+from jointlife.warehouse.inputs.options import warn_if_set, warn_of_unused
 from jointlife.warehouse.reading import curves
 from jointlife.warehouse.reading.curves import Curve
+from jointlife.warehouse.reading.doubts import Doubt, Tally, is_written, written
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.formats.headers import Names
 from jointlife.warehouse.reading.formats.sheets import matching
 from jointlife.warehouse.reading.formats.tables import Cells, has_header, read_cells
 from jointlife.warehouse.reading.schema import PER_CENT, optional, required, rule, within
 from jointlife.warehouse.reading.validation import require_valid
-from jointlife.warehouse.reading.values.parser import Parser
+from jointlife.warehouse.reading.values.parser import IN_PER_CENT, Parser
 
 SCHEMA = pa.DataFrameSchema(
     {
@@ -31,6 +34,7 @@ SCHEMA = pa.DataFrameSchema(
             pl.Float64,
             "The effective yearly spot rate, unless `compounding` or `par` says otherwise",
             within(-0.2, 0.5, PER_CENT),
+            is_ratio=True,
         ),
         "date": optional(pl.Date, "Which curve, where the file has one for each day"),
         "currency": optional(pl.String, "Which curve, where the file has one for each currency"),
@@ -46,6 +50,32 @@ SCHEMA = pa.DataFrameSchema(
 _NAMES = Names.of(SCHEMA)
 _PERIODS_PER_YEAR = {"annual": 1, "semiannual": 2, "continuous": None}
 _STALE_DAYS = 45
+_LARGEST_SPIKE = 0.02
+_RATE, _HAS_SIGN = written("rate"), is_written("rate" + IN_PER_CENT)
+_IS_HIGH = (_RATE.abs() > USUAL_GROWTH) & ~_HAS_SIGN & ~written("unit_is_known")
+_RISE, _FALL = _RATE - _RATE.shift(1), _RATE - _RATE.shift(-1)
+_DOUBTS = [
+    Doubt(
+        ("rate",),
+        _IS_HIGH,
+        f"over {USUAL_GROWTH:.0%}: a per cent may lack its sign; write 0.35% as 0.0035 or 0.35%, "
+        "or set per = 100 if all are per cent, or per = 1 to keep them",
+    ),
+    Doubt(
+        ("rate",),
+        (_RISE * _FALL > 0)
+        & (pl.min_horizontal(_RISE.abs(), _FALL.abs()) > _LARGEST_SPIKE)
+        & ~_IS_HIGH.any(),
+        f"over {100 * _LARGEST_SPIKE:g} points above both its neighbours, or below both: a decimal "
+        "point may have slipped; correct it",
+    ),
+    Doubt(
+        ("rate",),
+        _HAS_SIGN & (written("per") != 1),
+        "written with a % sign, in a file that is also read as per cent: each is scaled "
+        "twice; set per = 1",
+    ),
+]
 
 
 def _listed(file: File, source: Source, today: date, findings: Findings) -> Curve:
@@ -53,6 +83,9 @@ def _listed(file: File, source: Source, today: date, findings: Findings) -> Curv
     parts = list(read_cells(file, source, _NAMES, findings))
     rows, name, day = pl.concat(part.frame for part in parts), parts[0].name, None
     rows = rows.with_columns(pl.exclude("line", "rate").cast(pl.String).fill_null(""))
+    warn_if_set(source, findings, "the file lists its rates in one column", "table")
+    if "currency" not in rows:
+        warn_if_set(source, findings, "the file has no column of currencies", "currency")
     if "currency" in rows and (source.currency or rows["currency"].n_unique() > 1):
         known = rows["currency"].unique(maintain_order=True).to_list()
         if len(places := matching(known, source.currency or 0)) != 1:
@@ -99,18 +132,26 @@ def _rates(curve: Curve, source: Source, findings: Findings) -> tuple[pl.DataFra
             f"{curve.name}: the term of 0 is passed over, as nothing is discounted for it"
         )
         frame = frame.filter(pl.col("term").ne_missing(0))
-    return frame.cast({"file": pl.String}).with_columns(pl.col("rate") / curve.per), unread
+    return frame.cast({"file": pl.String}).with_columns(
+        pl.col("rate") / curve.per,
+        per=pl.lit(curve.per, pl.Float64),
+        unit_is_known=curve.per != 1 or "per" in source.model_fields_set,
+    ), unread
 
 
 def read_yield_curve(
     files: list[File], source: Source, today: date, findings: Findings
 ) -> pl.DataFrame:
+    warn_of_unused("a yield curve", files, source, findings)
     curve, *others = (_curve(file, source, today, findings) for file in files)
     frames, unread = zip(
         *(_rates(each, source, findings) for each in (curve, *others)), strict=True
     )
     frame = pl.concat(frames, how="diagonal").sort("term")
     require_valid(SCHEMA, frame, findings, pl.concat(unread))
+    tally = Tally(findings, ("rate of the yield curve is", "rates of the yield curve are"), set())
+    tally.look_at(_DOUBTS, frame)
+    tally.warn()
     terms, quoted = frame.select("term", "rate").to_numpy().T
     periods = _PERIODS_PER_YEAR[curve.compounding or "annual"]
     try:
@@ -138,6 +179,8 @@ def read_yield_curve(
         findings.warn(
             f"{curve.name} is the curve of {curve.day}, but the valuation date is {today}"
         )
+    if source.date and not (curve.day and abs((source.date - curve.day).days) <= 7):
+        warn_if_set(source, findings, f"the file's curve is of {curve.day or 'no date'}", "date")
     if re.search(r"(?i)\breal\b|inflation", curve.title):
         findings.warn(
             f"{curve.name} is not a nominal curve ({curve.title}); check that it is meant"

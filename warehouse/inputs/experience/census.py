@@ -6,6 +6,7 @@ from jointlife.engine.core.limits import OLDEST_AGE
 from jointlife.engine.estimation.exposures import closing_count
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
+from jointlife.warehouse.inputs.options import warn_if_set, warn_of_unused
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.schema import SUM, optional, required, rule, whole, within
 from jointlife.warehouse.reading.validation import require_valid
@@ -88,6 +89,11 @@ SCHEMA = pa.DataFrameSchema(
 
 
 def read_census(data: Input, source: Source, findings: Findings) -> pl.DataFrame:
+    warn_of_unused("a census", data, source, findings)
+    if isinstance(source.year, str):
+        warn_if_set(source, findings, "a census takes one year, without quotes", "year")
+    elif source.year:
+        warn_if_set(source, findings, "`year` dates the census", "observed_from", "observed_until")
     frame, unread = read_whole(data, source, SCHEMA, findings)
     if frame.is_empty():
         raise InputError(f"{source.path} has only totals; give rows by sex, age and marital status")

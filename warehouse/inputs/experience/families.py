@@ -4,6 +4,7 @@ import pandera.polars as pa
 import polars as pl
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
+from jointlife.warehouse.inputs.options import warn_of_unused
 from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.schema import required, within
@@ -21,6 +22,7 @@ def read_families(
     data: Input, source: Source, lives: list[str], findings: Findings
 ) -> pl.DataFrame:
     """A column for each life, named for it."""
+    warn_of_unused("a file of families", data, source, findings)
     schema = schema_for(lives)
     frame, unread = read_whole(data, source, schema, findings)
     require_valid(schema, frame, findings, unread)

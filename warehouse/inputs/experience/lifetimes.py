@@ -8,10 +8,15 @@ import polars as pl
 from jointlife.engine.core.names import key
 from jointlife.engine.estimation.distortions import repeats_beyond_chance
 from jointlife.engine.estimation.observed import DAYS_A_YEAR
+from jointlife.engine.policies.derived import partners_sex
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.source import Source
+from jointlife.warehouse.inputs import centuries
 from jointlife.warehouse.inputs.experience import in_force, lifetimes_schema
+from jointlife.warehouse.inputs.options import warn_if_set, warn_of_unused
+from jointlife.warehouse.inputs.portfolio.rules.doubts import OF_LIVES
 from jointlife.warehouse.inputs.portfolio.schema import STANDARD
+from jointlife.warehouse.reading.doubts import Tally
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.validation import validate
 from jointlife.warehouse.reading.values.parser import Input, read_typed, with_every_column
@@ -41,16 +46,22 @@ def _for_lifetimes(source: Source, schema: pa.DataFrameSchema, settings: Assumpt
     return source.model_copy(update=kept)
 
 
-def _cells(data: Input, source: Source, settings: Assumptions, findings: Findings) -> pl.DataFrame:
+def _cells(
+    data: Input, source: Source, settings: Assumptions, today: date, findings: Findings
+) -> pl.DataFrame:
     """Each file is validated alone, as it may lack a column that it may not leave blank."""
     groups, frames = settings.results.group_columns, []
     schema = lifetimes_schema.as_written(tuple(settings.mortality), groups)
-    for frame, unread in read_typed(
+    tally = Tally(findings, ("row of lifetimes", "rows of lifetimes"), settings.basis.stated)
+    for typed, unread in read_typed(
         data, _for_lifetimes(source, schema, settings), schema, findings
     ):
+        frame = centuries.with_centuries(typed, source.observed_until or today)
         findings.add(validate(schema, frame, unread))
+        tally.look_at([*centuries.DOUBTS, *OF_LIVES], frame)
         frames.append(with_every_column(frame, schema.columns))
     findings.raise_faults()
+    tally.warn()
     known = {key(name): name for name in schema.columns}
     return pl.concat(frames, how="diagonal").with_columns(
         *(pl.col(known[key(name)]).cast(pl.String).alias(name) for name in groups),
@@ -98,10 +109,12 @@ def _impossible(frame: pl.DataFrame, cells: pl.DataFrame, findings: Findings) ->
     return faults.join(frame.select("file", "line", "count"), on=["file", "line"])
 
 
-def _completed(frame: pl.DataFrame, source: Source) -> pl.DataFrame:
+def _completed(frame: pl.DataFrame, source: Source, partner_sex: str) -> pl.DataFrame:
     """With entry ages, the usual sexes, the births that are implied, and a single life as x."""
     began = pl.lit(source.observed_from, pl.Date)
-    for life, sex in zip("xy", "MF", strict=True):
+    usual = {"x": pl.lit("M"), "y": partners_sex(pl.col("stated_sex_x"), partner_sex)}
+    frame = frame.with_columns(stated_sex_x="sex_x")
+    for life, sex in usual.items():
         entry = _between(f"birth_{life}", pl.col("enters")).clip(0)
         frame = frame.with_columns(pl.max_horizontal(f"entry_age_{life}", entry))
         given, year = pl.col(f"birth_{life}"), pl.col(f"birth_{life}_year").cast(pl.Int32)
@@ -172,7 +185,12 @@ def read_lifetimes(
     most_rejected: float,
     findings: Findings,
 ) -> Lifetimes:
-    cells = _cells(data, source, settings, findings).with_row_index("row")
+    warn_of_unused("a file of lifetimes", data, source, findings)
+    cells = _cells(data, source, settings, today, findings).with_row_index("row")
+    dated = pl.col("^(birth|entry_age)_.*$", "issue_date", "duration")
+    if not cells.select(pl.any_horizontal(dated.is_not_null()).any()).item():
+        why = "the rows have no births, issue dates or entry ages"
+        warn_if_set(source, findings, why, "observed_from", "observed_until")
     total = int(cells["count"].sum())
     frame = in_force.with_window(cells, source, today, findings)
     unobserved = frame.filter(in_force.UNOBSERVED)
@@ -199,7 +217,7 @@ def read_lifetimes(
             f"{source.path}: {living:,} couples have a life with no death, taken as alive on the "
             f"valuation date, {today}; set observed_until to when the records were taken"
         )
-    rows = _completed(good.filter(pl.col("count") > 0), source)
+    rows = _completed(good.filter(pl.col("count") > 0), source, settings.basis.partner_sex)
     rows, repeats = _without_repeats(rows, source, findings)
     last = (
         pl.coalesce(pl.col(f"upper_{n}") + 1, f"age_{n}") - pl.col(f"entry_age_{n}") for n in "xy"

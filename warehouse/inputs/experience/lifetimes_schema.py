@@ -6,7 +6,7 @@ import pandera.polars as pa
 import polars as pl
 from jointlife.engine.core.names import key
 from jointlife.warehouse.inputs.portfolio.rules.dates import death_after_issue
-from jointlife.warehouse.inputs.portfolio.schema import FOR_LIFE, MULTIPLIER, YEARS
+from jointlife.warehouse.inputs.portfolio.schema import FOR_LIFE, MULTIPLIER, YEARS, ratio
 from jointlife.warehouse.inputs.portfolio.schema import mortality as mortality_column
 from jointlife.warehouse.reading.limits import MOST_COUPLES_A_ROW, OLDEST_LIFETIME
 from jointlife.warehouse.reading.schema import SUM, optional, rule, whole, within
@@ -51,7 +51,7 @@ _BEGAN = "Without `issue_date`: when observation began"
 _ENDED = "When observation ended, if that is before `observed_until`"
 # What an in-force file adds, all of which release 1 passed over.
 IN_FORCE_COLUMNS = {
-    **_both(sex=optional(SEX, "Each life's sex", default="M, F")),
+    **_both(sex=optional(SEX, "Each life's sex", default="M, `basis.partner_sex`")),
     "issue_date": optional(
         pl.Date,
         "When observation began, if that is after `observed_from`. An age in such a row is the "
@@ -70,9 +70,7 @@ IN_FORCE_COLUMNS = {
     ),
     **_both(
         mortality=mortality_column(()),
-        multiplier=optional(
-            pl.Float64, "A further factor on that life's q", MULTIPLIER, default="1"
-        ),
+        multiplier=ratio("A further factor on that life's q", MULTIPLIER, default="1"),
     ),
     "product": optional(pl.String, "Only shows that the rows are policies"),
     "state": optional(pl.String, "Only checked: a widow needs her partner's date of death"),

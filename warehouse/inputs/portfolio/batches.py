@@ -11,18 +11,23 @@ from jointlife.engine.core.names import key
 from jointlife.engine.policies import derived
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.source import Source
+from jointlife.warehouse.inputs import centuries
 from jointlife.warehouse.inputs.portfolio import schema
+from jointlife.warehouse.inputs.portfolio.rules import doubts
 from jointlife.warehouse.inputs.portfolio.rules.across_rows import AcrossRows
 from jointlife.warehouse.inputs.portfolio.rules.facts import Facts
+from jointlife.warehouse.reading.doubts import Tally
 from jointlife.warehouse.reading.faults import Findings, with_plain_names
 from jointlife.warehouse.reading.validation import validate
 from jointlife.warehouse.reading.values.parser import Input, read_typed
 
 
+def _among(frame: pl.DataFrame, faults: pl.DataFrame) -> pl.Series:
+    return frame["line"].is_in(faults["line"].unique().implode())
+
+
 def _without(frame: pl.DataFrame, faults: pl.DataFrame) -> pl.DataFrame:
-    if faults.is_empty():
-        return frame
-    return frame.filter(~pl.col("line").is_in(faults["line"].unique().implode()))
+    return frame if faults.is_empty() else frame.filter(~_among(frame, faults))
 
 
 class Portfolio:
@@ -35,6 +40,8 @@ class Portfolio:
         self.as_written = schema.as_written(choices)
         self.as_completed = schema.as_completed(choices, today)
         self.facts = Facts(basis, self.states) if basis else None
+        named = {*choices.sums, *choices.terms, *choices.shares} - schema.STANDARD.keys()
+        self.doubts = doubts.of_portfolio(tuple(sorted(named)))
 
     def _completed(self, frame: pl.DataFrame) -> pl.DataFrame:
         products = self.settings.all_products
@@ -57,8 +64,14 @@ class Portfolio:
             if name not in frame
         )
 
-    def batches(
+    def _read(
         self, data: Input, source: Source, findings: Findings
+    ) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+        for frame, unread in read_typed(data, source, self.as_written, findings):
+            yield centuries.with_centuries(frame, self.today), unread
+
+    def batches(
+        self, data: Input, source: Source, findings: Findings, tally: Tally
     ) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         """The sound policies of each, and the faults of the others.
 
@@ -70,7 +83,7 @@ class Portfolio:
             for name, column in self.as_written.columns.items()
             if any(check.name == "whole_number" for check in column.checks)
         ]
-        for frame, unread in read_typed(data, source, self.as_written, findings):
+        for frame, unread in self._read(data, source, findings):
             faults = validate(self.as_written, self._across.marked(frame), unread)
             # The other rules reason from these cells, so they see only rows whose cells are sound.
             written = _without(frame, faults)
@@ -78,15 +91,16 @@ class Portfolio:
             with_facts = self.facts.added_to(policies) if self.facts else policies
             later = validate(self.as_completed, with_facts, written=written)
             faults = pl.concat([faults, later])
+            is_valued = (policies["status"] == "in_force") & ~_among(policies, later)
+            tally.look_at(centuries.DOUBTS, written)
+            tally.look_at(self.doubts, written, with_facts, is_valued)
             ids = frame.select("line", "policy_id").head(frame.height if faults.height else 0)
             years = {name: pl.Int16() for name in whole_numbers if name in policies}
             yield _without(policies, later).cast(years), faults.join(ids, on="line")
 
     def has_clashes(self, data: Input, source: Source, findings: Findings) -> bool:
         """After a full pass: whether an id came twice, or a member's tranches differ in lives."""
-        return self._across.find(
-            lambda: (frame for frame, _ in read_typed(data, source, self.as_written, findings))
-        )
+        return self._across.find(lambda: (frame for frame, _ in self._read(data, source, findings)))
 
 
 def require_valuable(basis: ValuationBasis, policies: pl.DataFrame) -> None:

@@ -32,6 +32,10 @@ def _number(description: str, *checks: pa.Check, default: str = "the product's")
     return optional(pl.Float64, description, *checks, default=default)
 
 
+def ratio(description: str, check: pa.Check, default: str = "the product's") -> pa.Column:
+    return optional(pl.Float64, description, check, default=default, is_ratio=True)
+
+
 def _frequency(description: str) -> pa.Column:
     checks = within(1, 365), whole()
     return optional(pl.Float64, description, *checks, default="the product's", words=_PERIODS)
@@ -87,7 +91,7 @@ def _columns(choices: Choices) -> dict[str, pa.Column]:
             pl.Float64, "Instead of `amount`: the amount today, after past increases", SUM
         ),
         **_each_life("age", age),
-        **_each_life("sex", optional(SEX, "Each life's sex", default="M, F, M")),
+        **_each_life("sex", optional(SEX, "Each life's sex", default="M, `basis.partner_sex`, M")),
         "term": optional(
             pl.Float64,
             "Years from issue, deferral included",
@@ -131,7 +135,7 @@ def _columns(choices: Choices) -> dict[str, pa.Column]:
                 "future",
             ),
         ),
-        "revaluation": _number(
+        "revaluation": ratio(
             "Yearly growth of the amount from the valuation date to `start_date`",
             _RATE,
             default="0",
@@ -151,7 +155,7 @@ def _columns(choices: Choices) -> dict[str, pa.Column]:
         ),
         **_each_life("mortality", mortality(choices.segments)),
         **_each_life(
-            "multiplier", _number("A further factor on that life's q", MULTIPLIER, default="1")
+            "multiplier", ratio("A further factor on that life's q", MULTIPLIER, default="1")
         ),
         "member_id": optional(
             pl.String,
@@ -170,11 +174,11 @@ def _columns(choices: Choices) -> dict[str, pa.Column]:
         "guarantee": _number(
             "Years for which the annuity is paid whatever happens", within(0, 50), whole()
         ),
-        "indexation": _number("Yearly growth of the benefits", _RATE),
-        "premium_indexation": _number("Yearly growth of the premium", _RATE),
-        "lapse_rate": _number("The yearly rate of lapse", _SHARE),
+        "indexation": ratio("Yearly growth of the benefits", _RATE),
+        "premium_indexation": ratio("Yearly growth of the premium", _RATE),
+        "lapse_rate": ratio("The yearly rate of lapse", _SHARE),
         "surrender_share": _number("The share of the reserve paid on lapse", _SHARE),
-        "loan_rate": _number("The effective yearly rate of the loan that a claim repays", _RATE),
+        "loan_rate": ratio("The effective yearly rate of the loan that a claim repays", _RATE),
     }
 
 

@@ -142,6 +142,11 @@ class Names:
                         raise InputError(doubt)
                     findings.warn(doubt)
                 unused.append(cell)
+        for column in (column for column in source.values if key(column) in absent):
+            findings.warn(
+                f"{where}: `values` for {column} is ignored, as no column is read as that; "
+                "map one with `columns`, or remove it"
+            )
         if unused:
             findings.note(f"{name}: columns not used: {', '.join(unused)}")
         return header

@@ -40,6 +40,13 @@ def head_of(file: File) -> bytes:
         raise InputError(f"{file.name} cannot be read: {error.strerror}") from None
 
 
+def format_of(file: File) -> str:
+    """It is told from the content, never from the file's name."""
+    if (head := head_of(file)).startswith(b"PAR1"):
+        return "Parquet file"
+    return "workbook" if workbook.is_workbook(head) else "text file"
+
+
 def filled(rows: Iterator[Row] | list[Row]) -> list[Row]:
     return [(line, cells) for line, cells in rows if any(cell.strip() for cell in cells)]
 
@@ -233,18 +240,16 @@ def _from_parquet(file: File, source: Source, names: Names, findings: Findings) 
         line += batch.height
 
 
-def from_frame(name: str, frame: pl.DataFrame, names: Names, findings: Findings) -> Cells:
+def from_frame(frame: pl.DataFrame, source: Source, names: Names, findings: Findings) -> Cells:
     """A frame in memory, read as a file would be; `line` is the row's number from 1."""
-    source = Source(path=name)
+    name = source.path
     header = names.accept(name, names.find([(0, frame.columns)], source), source, findings)
     return _typed_cells(name, frame, header, 1)
 
 
 def read_cells(file: File, source: Source, names: Names, findings: Findings) -> Iterator[Cells]:
-    """The format is told from the content, never from the file's name."""
-    head = head_of(file)
-    read = _from_workbook if workbook.is_workbook(head) else _from_text
-    batches = (_from_parquet if head.startswith(b"PAR1") else read)(file, source, names, findings)
+    readers = {"Parquet file": _from_parquet, "workbook": _from_workbook, "text file": _from_text}
+    batches = readers[format_of(file)](file, source, names, findings)
     rows = (cells for cells in batches if cells.frame.height)
     if not (first := list(islice(rows, 1))):
         raise InputError(f"{file.name} is empty: it has a header but no rows; add them")

@@ -9,6 +9,10 @@ from jointlife.warehouse.reading.formats.workbook import NUMERIC
 _TIME = r"[T ]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AaPp][Mm]|Z|[-+]\d\d:?\d\d)?$"
 _NUMERIC = r"^(\d{1,2})\s*[-/.]\s*(\d{1,2})\s*[-/.]\s*(\d{4})\.?$"
 _NAMED = ("%d %B %Y", "%B %d %Y", "%Y %B %d", "%A %d %B %Y", "%A %B %d %Y")
+_NO_DAY = (
+    r"(?i)^\d{4}[-/.]?(0?[2469]|11)[-/.]?(29|3[01])$|^0000-00-00$"
+    r"|^(29|3[01])\W*(feb|apr|jun|sep|nov)[a-z]*\W*\d{4}$"
+)
 _EXCEL_DAY_ZERO = date(1899, 12, 30)
 _SHORT_NUMBER = r"^([1-9]\d{0,4})(?:[.,]\d+)?$"
 _YEARS = 1600, 2200
@@ -21,6 +25,13 @@ def _clean(text: pl.Expr) -> pl.Expr:
 def _by_order(text: pl.Expr, day_first: bool) -> pl.Expr:
     iso = text.str.replace(_NUMERIC, "$3-$2-$1" if day_first else "$3-$1-$2")
     return pl.when(text.str.contains(_NUMERIC)).then(iso).str.to_date("%Y-%m-%d", strict=False)
+
+
+def is_no_day(written: pl.Expr) -> pl.Expr:
+    """Of a text that was not read: whether it is spelt as a date, so that no option would help."""
+    text = _clean(written)
+    in_neither_order = _by_order(text, True).is_null() & _by_order(text, False).is_null()
+    return (text.str.contains(_NUMERIC) & in_neither_order) | text.str.contains(_NO_DAY)
 
 
 @dataclass
@@ -59,6 +70,12 @@ class Dates:
         # No country that writes dates with dots puts the month first.
         if days or months or dotted:
             self.day_first = days >= months
+
+    def has_two_digit_year(self, written: pl.Expr) -> pl.Expr | None:
+        """None unless the pattern has one. `parse` puts such a date in 1970 to 2069."""
+        if self.pattern and ("%y" in self.pattern or "%D" in self.pattern):
+            return written.str.to_date(self.pattern, strict=False).is_not_null()
+        return None
 
     def parse(self, written: pl.Expr, in_days: bool = False) -> tuple[pl.Expr, pl.Expr]:
         """The date, or null; and whether day and month could be either way round."""

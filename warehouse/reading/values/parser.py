@@ -17,7 +17,7 @@ from jointlife.warehouse.reading.formats.tables import Cells, from_frame, read_c
 from jointlife.warehouse.reading.formats.text import words
 from jointlife.warehouse.reading.formats.workbook import NUMERIC
 from jointlife.warehouse.reading.schema import metadata_of
-from jointlife.warehouse.reading.values.dates import Dates
+from jointlife.warehouse.reading.values.dates import Dates, is_no_day
 from jointlife.warehouse.reading.values.numbers import Decimals
 
 _BLANKS = ("", "na", "n/a", "null", "-", "\u2013", "\u2014", ".", "\\n")
@@ -30,6 +30,8 @@ _TOTAL = re.compile(
     r"|razem|ogolem|osszesen"
 )
 _UNDER = r"(?i)^(?:<|under|below)\s*(\d{1,3})$"
+# After a column's name, these name another that is true where a cell was so written, or else null.
+IN_PER_CENT, TWO_DIGITS = " has a % sign", " has a two-digit year"
 
 
 # A test of each distinct text, the message where it is true, and any values for that message.
@@ -105,11 +107,24 @@ class Parser:
             "could be day/month or month/day, and no date in the file shows which; "
             "set day_first = true or false for this input"
         )
+        no_day = "is not a date, as the calendar has no such day; correct it"
         no_date = (
             "is not a date, or not in the order of the file's other dates; "
             'write it as 1950-04-23, or set date_format, such as "%d/%m/%y"'
         )
-        return columns, [(unclear, either_order, []), (unread & ~unclear, no_date, [])]
+        if self.dates.pattern:
+            no_date = (
+                "is not a date in the pattern that date_format gives; "
+                "correct it, or write it as 1950-04-23"
+            )
+        if (is_short := self.dates.has_two_digit_year(text)) is not None:
+            columns[name + TWO_DIGITS] = pl.when(is_short).then(True)
+        impossible = is_no_day(text)
+        return columns, [
+            (unclear, either_order, []),
+            (unread & impossible, no_day, []),
+            (unread & ~unclear & ~impossible, no_date, []),
+        ]
 
     def _numbers(self, name: str) -> tuple[dict[str, pl.Expr], list[_Doubt]]:
         text, problem = pl.col("text"), "is not a finite number"
@@ -124,6 +139,8 @@ class Parser:
                 upper: pl.coalesce(high, pl.when(start.is_not_null()).then(OPEN * 1.0), under),
             }
             problem += " or a band such as 51-55"
+        if metadata_of(self.columns[name], "is_ratio"):
+            columns[name + IN_PER_CENT] = pl.when(text.str.ends_with("%")).then(True)
         unread = text.is_not_null() & pl.col("value").is_null()
         either_mark = (
             "could have a decimal mark or a thousands separator, and no number shows which; "
@@ -262,7 +279,7 @@ def read_typed(
     """Batches of typed rows with their unread cells' faults, from files or a frame in memory."""
     names = Names.of(schema)
     if isinstance(data, pl.DataFrame):
-        cells = from_frame(source.path, data, names, findings)
+        cells = from_frame(data, source, names, findings)
         yield Parser(schema.columns, source, findings).parse(cells)
         return
     for file in data:

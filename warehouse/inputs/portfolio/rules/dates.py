@@ -73,6 +73,11 @@ def of_life(life: str, today: date, exact_ages: bool) -> list[pa.Check]:
         *[rule(f"{death}.of_a_life", alive | has_age, "is for a life with no age; clear it")]
         * (life != "x"),
         rule(
+            f"{death}.within_life",
+            pl.col(f"age_{life}") + pl.col(f"died_{life}") > -1,
+            f"is before the birth that <age_{life}> implies; correct one of them",
+        ),
+        rule(
             f"{death}.within_duration",
             (pl.col(f"died_{life}") > -INSTANT) | AS_IT_STANDS,
             "is a death before issue; correct it, or the duration",
@@ -86,6 +91,18 @@ def _instead_of(name: str, years: str) -> pa.Check:
         or_blank(TIMES[name]).is_null() | pl.col(years).is_null(),
         f"disagrees with <{years}>, which is {{}}; {_CONSISTENT}",
         pl.col(years),
+    )
+
+
+def _in_members_life(name: str) -> pa.Check:
+    """An age may be rounded down, so without a birth date the birth is known only to a year."""
+    by_age = pl.col("age_x") + pl.col(TIMES[name]) > -1
+    by_date = pl.col(name) >= or_blank("birth_x").cast(pl.Date)
+    return rule(
+        f"{name}.after_birth",
+        by_date.fill_null(by_age),
+        "is before the member's birth; correct it, or if it stands for no date, clear it or map it "
+        'to "" with `values`',
     )
 
 
@@ -113,6 +130,7 @@ RULES = [
         (pl.col("state_duration") <= pl.col("duration") + 1e-6) | AS_IT_STANDS,
         "is longer than the policy has run; correct it",
     ),
+    *map(_in_members_life, TIMES),
     *(
         rule(
             f"{name}.near_today",

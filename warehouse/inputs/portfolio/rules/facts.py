@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.contracts.products import Product
+from jointlife.engine.contracts.products import LAPSE, Product
 from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, Model, survivors
 from jointlife.engine.policies.book import needs_term
@@ -37,6 +37,12 @@ def _alive_in(model: Model, state: str) -> str:
 def _leads_to(model: Model, earlier: str, later: str) -> bool:
     known = {earlier, later} <= set(model.states)
     return known and bool(model.leads_to[model.states.index(earlier), model.states.index(later)])
+
+
+def _partners_columns(product: Product) -> set[str]:
+    """The columns that only say what y is paid as a survivor."""
+    named = [(state, {p.sum, p.share}) for _, state, p in product.payments()]
+    return {c for c in product.columns if {s for s, names in named if c in names} == {"only_y"}}
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,15 @@ class Facts:
                 state.startswith("only_y") and part != "premium" for part, state, _ in p.payments()
             ),
             "has_claims": lambda p, _: p.on_transition,
+            "has_annuity": lambda p, _: p.annuity,
+            "has_refunds": lambda p, _: p.refund,
+            "pays_member": lambda p, _: "both" in p.annuity,
+            "pays_only_survivor": lambda p, _: all(
+                state.startswith("only_") for part, state, _ in p.payments() if part != "premium"
+            ),
+            "is_indexed": lambda p, _: p.indexation,
+            "has_premium_frequency": lambda p, _: p.premium_frequency,
+            "surrenders_by_cause": lambda p, _: p.surrender.keys() - {LAPSE},
             "has_surrenders": lambda p, _: p.surrender,
             "has_lapses": lambda p, _: max(p.lapse_rate) > 0,
             "uses_amount": lambda p, _: p.uses_amount,
@@ -91,14 +106,14 @@ class Facts:
             {name: bool(test(product, models)) for name, test in tests.items()}
             | {f"needs {c}": True for c in product.sum_columns | product.term_columns}
             | {f"shares by {c}": True for c in product.share_columns}
+            | {f"pays a partner by {c}": True for c in _partners_columns(product)}
             | {"first_state": models[0].states[0], "guarantee": product.guarantee}
             if models
             else {}
             for product, models in self._cases
         ]
-        named = [
-            f"{use} {c}" for use in ("needs", "shares by") for p in products for c in p.columns
-        ]
+        uses = ("needs", "shares by", "pays a partner by")
+        named = [f"{use} {c}" for use in uses for p in products for c in p.columns]
         types: dict[str, Any] = dict.fromkeys((*tests, *named), pl.Boolean)
         return pl.DataFrame(rows, types | {"first_state": self.states, "guarantee": pl.Float64})
 
@@ -169,6 +184,7 @@ class Facts:
         facts: dict[str, pl.Series | pl.Expr] = {
             "lacks_an_age": (dependant & (lives != 1)) | (has_z & (lives != 3)),
             "is_dependant": dependant,
+            "states_current_amounts": pl.lit("current_amount" in frame),
             "has_partner": column_or_blank(frame.columns, "age_y").is_not_null() & ~dependant,
             **self._by_case[case].to_dict(),
             **self._by_state[state].to_dict(),

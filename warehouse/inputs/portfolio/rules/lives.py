@@ -18,7 +18,7 @@ def of_life(life: str) -> list[pa.Check]:
     unvalued = (pl.col("status") != "in_force") | (last < 0)
     # A row held as it stands has the age that a dead life would now have reached.
     long_dead = (duration == 0) & ~alive & _OF_LIVES
-    longer = "correct it, or use a table that covers it (basis.extrapolate runs to 120)"
+    longer = "correct it, or use rates that cover it (basis.extrapolate runs a life table to 120)"
     ends = "age {}, where the model's rates end; shorten it, or give the model rates for older ages"
     unused = "changes the life table, which this product's models do not use; clear it"
     return [
@@ -28,8 +28,16 @@ def of_life(life: str) -> list[pa.Check]:
             "has no rates in the table; add that sex to the table",
         ),
         rule(
+            f"age_{life}.old_enough_for_table",
+            (age >= first) | unvalued | long_dead,
+            "is beyond the table, which covers ages {} to {}; correct it, or use rates that begin "
+            f"at a younger age, such as a [mortality.NAME] table named in <mortality_{life}>",
+            first,
+            last,
+        ),
+        rule(
             f"age_{life}.in_table_at_issue",
-            age.floor().is_between(first, last) | unvalued | long_dead,
+            (age.floor() <= last) | unvalued | long_dead,
             f"is beyond the table, which covers ages {{}} to {{}}; {longer}",
             first,
             last,

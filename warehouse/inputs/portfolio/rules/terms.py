@@ -9,17 +9,17 @@ from jointlife.warehouse.reading.schema import or_blank, rule
 
 _DURATION, _OF_LIVES = pl.col("duration"), fact("states_are_lives")
 _IN_FIRST_STATE = pl.col("state") == fact("first_state")
-_START = or_blank("start_time").fill_null(or_blank("deferral")).fill_null(0)
-_GUARANTEE_YEARS = or_blank("guarantee").fill_null(fact("guarantee"))
+START = or_blank("start_time").fill_null(or_blank("deferral")).fill_null(0)
+GUARANTEE_YEARS = or_blank("guarantee").fill_null(fact("guarantee"))
 _GUARANTEE_END = or_blank("guarantee_time")
 # Once it has run out, a guarantee by date says nothing of the lapses that follow.
 _GUARANTEE = (
     pl.when(_GUARANTEE_END <= 0)
     .then(0)
-    .otherwise((_GUARANTEE_END - _START).fill_null(_GUARANTEE_YEARS))
+    .otherwise((_GUARANTEE_END - START).fill_null(GUARANTEE_YEARS))
 )
-_IN_GUARANTEE = _DURATION.is_between(_START + INSTANT, _START + _GUARANTEE, closed="none")
-_LAPSES = (or_blank("lapse_rate") > 0).fill_null(fact("has_lapses"))
+_IN_GUARANTEE = _DURATION.is_between(START + INSTANT, START + _GUARANTEE, closed="none")
+LAPSES = (or_blank("lapse_rate") > 0).fill_null(fact("has_lapses"))
 _YEARLY = (
     (or_blank("frequency") == 1).fill_null(fact("yearly_benefits"))
     & (or_blank("premium_frequency") == 1).fill_null(fact("yearly_premiums"))
@@ -73,12 +73,12 @@ RULES = [
     ),
     rule(
         "guarantee.within_term",
-        (_START + _GUARANTEE_YEARS <= END + INSTANT) | _GUARANTEE_END.is_not_null(),
+        (START + GUARANTEE_YEARS <= END + INSTANT) | _GUARANTEE_END.is_not_null(),
         "runs beyond the term; shorten the guarantee",
     ),
     rule(
         "guarantee.without_lapses",
-        (_GUARANTEE == 0) | ~(_LAPSES | fact("has_surrenders")),
+        (_GUARANTEE == 0) | ~(LAPSES | fact("has_surrenders")),
         "cannot be combined with lapses or surrenders; clear one of them",
     ),
     rule(
@@ -87,7 +87,7 @@ RULES = [
             or_blank(name).is_not_null()
             for name in ("death_year", "given_opening_state", "guarantee_time")
         )
-        | (_IN_FIRST_STATE | ~_OF_LIVES | (_START <= 0) | ~_IN_GUARANTEE | fact("is_dependant")),
+        | (_IN_FIRST_STATE | ~_OF_LIVES | (START <= 0) | ~_IN_GUARANTEE | fact("is_dependant")),
         "is blank, but decides what the guarantee pays; give <death_year>, or the date of death",
     ),
     rule(
@@ -103,7 +103,7 @@ RULES = [
     ),
     rule(
         "lapse_rate.suits_the_models",
-        ~_LAPSES | fact("can_lapse"),
+        ~LAPSES | fact("can_lapse"),
         "needs a first state that is never re-entered; declare lapse as a state of the model",
     ),
     rule(
