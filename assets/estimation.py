@@ -76,6 +76,7 @@ def exposures(run: ThisRun) -> Result:
     check_specs=warns(
         "copula_fits",
         all_families_fitted="No family failed or ended on a boundary",
+        searches_converged="Every fit's search reached its peak",
         dependence_within_reach="The families tried can follow the dependence",
     ),
     can_subset=True,
@@ -98,7 +99,8 @@ def copula_fits(run: ThisRun, lifetimes: pl.DataFrame, life_table: pl.DataFrame)
         metadata=best.row(0, named=True),
         check_results=checked(
             run,
-            all_families_fitted=checks.all_families_fitted(fits),
+            all_families_fitted=checks.all_families_fitted(fits, run.settings),
+            searches_converged=checks.searches_converged(fits),
             dependence_within_reach=Finding.unless(too_strong(fits), "The families can follow it"),
         ),
     )
@@ -153,7 +155,9 @@ def bereavement_fits(run: ThisRun, lifetimes: pl.DataFrame, mortality: Mortality
         stage("fits", "model_ranking", "ranking_deaths", "age_gap_test", calibrates=True),
     ),
     check_specs=warns(
-        "model_ranking", ranking_possible="The lifetimes have the timing and the deaths to rank on"
+        "model_ranking",
+        ranking_possible="The lifetimes have the timing and the deaths to rank on",
+        ranking_converged="Every search of the ranking reached its peak",
     ),
     can_subset=True,
 )
@@ -175,12 +179,20 @@ def model_ranking(run: ThisRun, lifetimes: pl.DataFrame) -> Result:
     except ModelError as error:
         # No reserve depends on the ranking, so the run goes on.
         impossible = Finding(False, f"The models are not ranked: {error}")
-        return dg.MaterializeResult(check_results=checked(run, ranking_possible=impossible))
+        unranked = Finding.not_run("the models are not ranked")
+        return dg.MaterializeResult(
+            check_results=checked(run, ranking_possible=impossible, ranking_converged=unranked)
+        )
     ranking, deaths, age_gap = vars(ranked).values()
+    doubt = verdicts.doubt_about_ranking(ranking, age_gap)
     return dg.MaterializeResult(
         value={"model_ranking": ranking, "ranking_deaths": deaths, "age_gap_test": age_gap},
         metadata={"verdict": " ".join(verdicts.of_ranking(ranking, age_gap))},
-        check_results=checked(run, ranking_possible=Finding(True, "The models are ranked")),
+        check_results=checked(
+            run,
+            ranking_possible=Finding(True, "The models are ranked"),
+            ranking_converged=Finding.unless(doubt, "Every search converged"),
+        ),
     )
 
 

@@ -12,6 +12,7 @@ from jointlife.engine.estimation.experience import summary_of
 from jointlife.engine.pricing import rate_tables
 from jointlife.engine.results import exhibits
 from jointlife.warehouse.checks import models as checks
+from jointlife.warehouse.checks.fits import of_recorded_deaths
 from jointlife.warehouse.inputs.portfolio.product_checks import check_products
 from jointlife.warehouse.steps import calibration
 from jointlife.warehouse.steps.valuing import group_names
@@ -23,8 +24,16 @@ _FITS = ("copula_fits", "markov_fits", "bereavement_fits", "family_fits")
     outs=out("models", stage("models", "models", "hierarchical_trees")),
     deps=["life_table", "assumptions", "mortality", *_FITS],
     check_specs=[
-        *holds("models", selection_is_sound="Independence is not selected for want of a fit"),
-        *warns("models", fitted_to_this_basis="Multipliers are used on the basis of their fit"),
+        *holds(
+            "models",
+            selection_is_sound="Independence is not selected for want of a fit",
+            fitted_on_recorded_deaths="No model is fitted to lifetimes that lack a life's deaths",
+        ),
+        *warns(
+            "models",
+            fitted_to_this_basis="Multipliers are used on the basis of their fit",
+            deaths_recorded="Lifetimes that no model is fitted to have both lives' deaths",
+        ),
     ],
     can_subset=True,
 )
@@ -40,6 +49,8 @@ def models(run: ThisRun) -> Result:
             run,
             selection_is_sound=checks.selection_is_sound(basis),
             fitted_to_this_basis=checks.fitted_to_this_basis(basis, run.settings),
+            # Here and not with the fits, which a revaluation keeps without running them.
+            **of_recorded_deaths(run.store.read("lifetimes"), basis),
         ),
     )
 
@@ -64,7 +75,7 @@ def models(run: ThisRun) -> Result:
         *warns(
             "life_tables",
             table_closure="Closing the life table cuts off under 5% of lives",
-            table_start="The life table covers both sexes from birth",
+            table_start="The life table has both sexes, and for a copula starts at birth",
         ),
     ],
     can_subset=True,

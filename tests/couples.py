@@ -12,6 +12,7 @@ INDEPENDENT = Bereavement((1, 1), (0, 0), (0, 0), 1)
 MARKOV = Bereavement((0.9, 0.8), (1.0, 1.5), (0, 0), 1)
 FADING = Bereavement((0.9, 0.8), (0.3, 0.5), (6, 8), 3, 0.002)
 BEGAN, ENDED = date(2015, 1, 1), date(2025, 1, 1)
+OBSERVED = {"observed_from": BEGAN, "observed_until": ENDED}
 
 
 def hazard(age):

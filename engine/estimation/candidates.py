@@ -98,9 +98,10 @@ class Candidate(ABC):
         logs[alone.row] -= self.widowed_hazard(parameters, alone.begins, alone.ends)
         return np.where(np.isfinite(logs), logs, FLOOR)
 
-    def fit(self, start: Floats, weights: Floats) -> Floats:
-        best = climb(lambda point: float(weights @ self.logs(point)), start, self.bounds)[0]
-        return np.clip(best, *self.bounds.T)
+    def fit(self, start: Floats, weights: Floats) -> tuple[Floats, bool]:
+        """The best parameters found, and whether the search converged."""
+        best, _, converged = climb(lambda at: float(weights @ self.logs(at)), start, self.bounds)
+        return np.clip(best, *self.bounds.T), converged
 
 
 class Multiplied(Candidate):

@@ -10,6 +10,7 @@ from jointlife.engine.core.arrays import Floats, Ints
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.estimation.estimate import (
     DF_RANGE,
+    NOT_CONVERGED,
     Estimate,
     boundary_reason,
     climb,
@@ -48,7 +49,7 @@ class Censored:
             if not died.any():
                 raise ModelError(
                     f"the lifetimes hold no deaths of {life}, so dependence cannot be measured; "
-                    f"check dead_{life}, or observe the couples for longer"
+                    f"record them in death_{life} or dead_{life}, or observe the couples for longer"
                 )
         self.kinds = [np.flatnonzero(self.dead[0] + 2 * self.dead[1] == k) for k in range(4)]
         self.sex = sexes_of(lifetimes)
@@ -115,13 +116,13 @@ class Censored:
         best, unit, converged = climb(loglik, initial[free], bounds)
         copula, gompertz = unpack(best)
         margins = dict(zip(GOMPERTZ, gompertz.tolist(), strict=True)) if fitted_margins else {}
-        estimate = Estimate(copula, loglik(best), int(free.sum()), None, margins)
+        estimate = Estimate(copula, loglik(best), int(free.sum()), None, margins, converged)
         if not dependent or boundary_reason(copula, df_is_free):
             return estimate
         if fitted_margins and np.isclose(gompertz[:, None], GOMPERTZ_RANGE).any():
             raise ModelError('a Gompertz margin ran to its limit; try margins = "life_table"')
         if not converged and copula.theta >= 0:
-            raise ModelError('the search did not converge; try margins = "life_table"')
+            raise ModelError(f'{NOT_CONVERGED}; try margins = "life_table"')
         steps = np.append(steps_for(copula), 1e-2 * unit[1:])
         inverse = covariance(-hessian(loglik, best, steps))
         return replace(estimate, std_error=None if inverse is None else float(inverse[0, 0] ** 0.5))

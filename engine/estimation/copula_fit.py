@@ -14,7 +14,7 @@ from jointlife.engine.core.setting import Assumption
 from jointlife.engine.estimation import goodness, grouping
 from jointlife.engine.estimation.censored import GOMPERTZ, Censored
 from jointlife.engine.estimation.complete import cell_probabilities
-from jointlife.engine.estimation.estimate import Estimate, boundary_reason
+from jointlife.engine.estimation.estimate import NOT_CONVERGED, Estimate, boundary_reason
 from jointlife.engine.estimation.ranks import Ranks
 from jointlife.engine.estimation.sample import Mapper, Method, Sample, bootstrap
 from pydantic import Field, field_validator
@@ -219,6 +219,8 @@ def fit_copulas(
             row |= {"status": "boundary", "note": reason}
         elif isinstance(data, Censored):
             row["note"] = "chi-square, Cramér-von Mises and Kendall do not apply to censored data"
+        if not estimate.converged:
+            row["note"] += f"; {NOT_CONVERGED}"
         if isinstance(data, Sample) and diagnostics:
             row |= {"sample_tau": data.ranks.tau_b[0], "sample_rho": data.ranks.spearman}
             row |= goodness.statistics(estimate.copula, estimate.parameters, data.table, data.ranks)
@@ -231,6 +233,18 @@ def fit_copulas(
             )
     fits = _select(pl.DataFrame(rows, schema=SCHEMA), options.criterion)
     return Fits(fits, *(pl.concat(parts) if parts else pl.DataFrame() for parts in (cells, curves)))
+
+
+def unconverged(fits: pl.DataFrame) -> str | None:
+    """A warning if a search stopped short of its peak, as the choice of family is then in doubt."""
+    short = fits.filter(pl.col("note").str.contains(NOT_CONVERGED))["family"]
+    if short.is_empty():
+        return None
+    return (
+        f"The search did not converge for {', '.join(short.unique(maintain_order=True))}, so "
+        'another family or theta may fit better than the one selected; try margins = "life_table", '
+        "or leave that family out of fit.copula.families"
+    )
 
 
 def too_strong(fits: pl.DataFrame) -> str | None:

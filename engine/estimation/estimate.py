@@ -11,6 +11,10 @@ from scipy import optimize
 
 # Below 2 the t has no variance; above 50 it cannot be told from the Gaussian.
 DF_RANGE = (2.0, 50.0)
+NOT_CONVERGED = "the search did not converge"
+_MOST_STEPS = 200
+# A slope g, in rough standard errors, leaves about g²/2 of log-likelihood to gain.
+_LEVEL = 0.05
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class Estimate:
     parameters: int
     std_error: float | None = None
     margins: dict[str, float] = field(default_factory=dict)
+    converged: bool = True
 
 
 def boundary_reason(copula: Copula, df_is_free: bool) -> str | None:
@@ -57,14 +62,17 @@ def climb(
     nudges, peak = 1e-3 * np.eye(len(origin)), loglik(origin)
     bends = np.abs([loglik(origin + n) - 2 * peak + loglik(origin - n) for n in nudges]) / 1e-6
     unit = np.clip(1 / np.sqrt(bends + 1e-9), 1e-4, 5)
+    limits = (bounds - origin[:, None]) / unit[:, None]
     solution = optimize.minimize(
         lambda z: peak - loglik(origin + unit * z),
         np.zeros(len(origin)),
         method="L-BFGS-B",
-        bounds=(bounds - origin[:, None]) / unit[:, None],
-        options={"eps": 1e-5, "ftol": 1e-12, "gtol": 2e-4, "maxiter": 200},
+        bounds=limits,
+        options={"eps": 1e-5, "ftol": 1e-12, "gtol": 2e-4, "maxiter": _MOST_STEPS},
     )
-    converged = solution.success or np.abs(solution.jac).max() <= 0.05
+    # A slope that leads out of the bounds cannot be climbed.
+    slope = np.clip(solution.x - solution.jac, *limits.T) - solution.x
+    converged = solution.success or np.abs(slope).max() <= _LEVEL
     return origin + unit * solution.x, unit, bool(converged)
 
 

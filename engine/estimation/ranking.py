@@ -16,7 +16,7 @@ from jointlife.engine.core.setting import Assumption
 from jointlife.engine.estimation.bereavement_fit import require_deaths
 from jointlife.engine.estimation.candidates import Candidate, Couples, Joined, Multiplied
 from jointlife.engine.estimation.copula_fit import CopulaFit, candidates_of
-from jointlife.engine.estimation.estimate import climb, covariance, hessian
+from jointlife.engine.estimation.estimate import NOT_CONVERGED, climb, covariance, hessian
 from jointlife.engine.estimation.grouping import couples_of
 from jointlife.engine.estimation.markov_fit import ShockDays
 from jointlife.engine.estimation.observed import Observed
@@ -28,6 +28,7 @@ from scipy import special
 BANDS = (0.0, 0.5, 1.0, 2.0)
 _CLEAR_LEAD = 2.0  # standard errors
 BEST, CLOSE, BEHIND = "best", "cannot be told from the best", "clearly behind"
+IN_DOUBT = "did not converge"
 _MARGINS = ("mode_M", "dispersion_M", "mode_F", "dispersion_F")
 
 
@@ -49,6 +50,7 @@ class _Scored:
     loglik: float
     held_out: Floats  # by couple, from the fit without its fold
     expected: Floats  # deaths of the widowed by band, likewise
+    converged: bool  # on all the couples, and without each fold
 
 
 def _in_bands(couples: Couples) -> list[tuple[Floats, Floats]]:
@@ -58,23 +60,24 @@ def _in_bands(couples: Couples) -> list[tuple[Floats, Floats]]:
     return list(pairwise(ages))
 
 
-def _best(candidate: Candidate, gompertz: Floats, count: Floats) -> Floats:
+def _best(candidate: Candidate, gompertz: Floats, count: Floats) -> tuple[Floats, bool]:
     peaks = (candidate.fit(start, count) for start in candidate.starts(gompertz, count))
-    return max(peaks, key=lambda peak: count @ candidate.logs(peak))
+    return max(peaks, key=lambda peak: count @ candidate.logs(peak[0]))
 
 
 def _score(gompertz: Floats, count: Floats, fold: Floats, candidate: Candidate) -> _Scored:
-    best, alone = _best(candidate, gompertz, count), candidate.couples.widowed
+    (best, converged), alone = _best(candidate, gompertz, count), candidate.couples.widowed
     held_out, expected = np.zeros(len(count)), np.zeros(len(BANDS))
     for is_out in (fold == number for number in np.unique(fold)):
-        trained = candidate.fit(best, count * ~is_out)
+        trained, at_peak = candidate.fit(best, count * ~is_out)
+        converged &= at_peak
         held_out[is_out] = candidate.logs(trained)[is_out]
         with np.errstate(all="ignore"):
             hazards = [
                 candidate.widowed_hazard(trained, *ages) for ages in _in_bands(candidate.couples)
             ]
         expected += np.nan_to_num(hazards, posinf=0) @ (count * is_out)[alone.row]
-    return _Scored(best, float(count @ candidate.logs(best)), held_out, expected)
+    return _Scored(best, float(count @ candidate.logs(best)), held_out, expected, converged)
 
 
 def _shock_terms(observed: Observed, fold: Floats) -> tuple[float, float]:
@@ -90,7 +93,10 @@ def _shock_terms(observed: Observed, fold: Floats) -> tuple[float, float]:
 
 
 def _by_age_gap(observed: Observed, best: Joined, scored: _Scored) -> pl.DataFrame:
-    """A θ for each third of the couples by age gap, and a likelihood-ratio test against one θ."""
+    """A θ for each third of the couples by age gap, and a likelihood-ratio test against one θ.
+
+    The test has no p-value unless both of its searches converged.
+    """
     gap = (observed.entry[0] - observed.entry[1]).round(6)
     edges = np.quantile(gap, [1 / 3, 2 / 3], weights=observed.count, method="inverted_cdf")
     third = np.unique(np.searchsorted(edges, gap), return_inverse=True)[1]
@@ -110,10 +116,11 @@ def _by_age_gap(observed: Observed, best: Joined, scored: _Scored) -> pl.DataFra
         )
 
     same = [0, 1, 2, 3, *[4] * len(parts)]
-    peak, unit, _ = climb(loglik, scored.parameters[same], best.bounds[same])
+    peak, unit, converged = climb(loglik, scored.parameters[same], best.bounds[same])
     inside = (np.abs(peak[:, None] - best.bounds[same]) > 0.01 * unit[:, None]).all()
     inverse = covariance(-hessian(loglik, peak, 0.01 * unit)) if inside else None
     thetas = np.clip(peak[4:], *best.bounds[4])
+    p_value = special.chdtrc(len(parts) - 1, max(2 * (loglik(peak) - scored.loglik), 0))
     return pl.DataFrame(
         {
             "family": best.family,
@@ -126,7 +133,7 @@ def _by_age_gap(observed: Observed, best: Joined, scored: _Scored) -> pl.DataFra
             if inverse is None
             else np.sqrt(np.diag(inverse)[4:]),
             "tau": [replace(start, theta=theta).tau() for theta in thetas],
-            "p_value": special.chdtrc(len(parts) - 1, max(2 * (loglik(peak) - scored.loglik), 0)),
+            "p_value": p_value if converged and scored.converged else np.nan,
         }
     ).fill_nan(None)
 
@@ -176,7 +183,7 @@ def rank_models(
     observed = _observed(lifetimes, options, youngest)
     couples, count = Couples(observed), observed.count
     fold, listed = np.arange(len(observed)) % options.folds * 1.0, _candidates(couples, copulas)
-    gompertz = _best(listed["independent", None], np.array([85.0, 10.0] * 2), count)
+    gompertz = _best(listed["independent", None], np.array([85.0, 10.0] * 2), count)[0]
     distinct, scores = list(dict.fromkeys(listed.values())), dict[Candidate, _Scored]()
     for candidate, score in zip(
         distinct, spread(partial(_score, gompertz, count, fold), distinct), strict=True
@@ -197,6 +204,7 @@ def rank_models(
         )
         behind, size = leader.held_out - score.held_out, len(score.parameters) + 1
         margins = dict(zip(_MARGINS, score.parameters.tolist(), strict=False))
+        notes = candidate.note(score.parameters), None if score.converged else NOT_CONVERGED
         row: dict[str, Any] = {
             "parameters": size,
             "loglik": score.loglik + shock,
@@ -207,7 +215,7 @@ def rank_models(
                 count.sum() * np.cov(behind, fweights=count.astype(np.int64))
             ),
             "estimates": json.dumps(candidate.estimates(score.parameters) | margins),
-            "note": candidate.note(score.parameters),
+            "note": "; ".join(filter(None, notes)) or None,
         }
         rows.append(names | row)
         each = zip(BANDS, actual, score.expected, strict=True)
@@ -220,7 +228,9 @@ def rank_models(
     ranking = ranking.with_columns(
         rank=pl.col("behind_best").rank("dense"),
         aic_rank=pl.col("aic").rank("dense"),
-        verdict=pl.when(behind_best == 0)
+        verdict=pl.when(pl.col("note").str.contains(NOT_CONVERGED))
+        .then(pl.lit(IN_DOUBT))
+        .when(behind_best == 0)
         .then(pl.lit(BEST))
         .when(behind_best > _CLEAR_LEAD * pl.col("behind_best_se"))
         .then(pl.lit(BEHIND))

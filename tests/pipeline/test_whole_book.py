@@ -12,6 +12,7 @@ from jointlife.warehouse.store.store import Store
 
 import jointlife
 from jointlife import Copula
+from tests import couples
 from tests.support import TABLE, Project, policies
 
 FRANK, INDEPENDENT = {"frank": Copula("frank", 3.0)}, {"independent": Copula()}
@@ -24,6 +25,9 @@ mortality = 0.8
 group_by = ["product"]
 [compute]
 batch_size = 2
+[fit.copula]
+families = ["frank"]
+orientations = ["survival"]
 [models.frank]
 kind = "copula"
 family = "frank"
@@ -54,7 +58,10 @@ def at_todays_premiums(interest=0.03, **options):
 
 @pytest.fixture(scope="module")
 def mixed(tmp_path_factory):
-    return Project(tmp_path_factory.mktemp("mixed")).configure(SETTINGS, portfolio=BOOK).run()
+    """No model is fitted to its lifetimes, in which no partner's death is recorded."""
+    lifetimes = couples.in_force(couples.MARKOV, 300).with_columns(death_y=None)
+    inputs = {"portfolio": BOOK, "lifetimes": {"path": lifetimes} | couples.OBSERVED}
+    return Project(tmp_path_factory.mktemp("mixed")).configure(SETTINGS, **inputs).run()
 
 
 @pytest.fixture
@@ -106,6 +113,31 @@ def test_the_checks_see_a_total_that_lacks_a_policy(store):
     store.execute("DELETE FROM policy_moments WHERE model_no = (SELECT max(model_no) FROM models)")
     assert "family_pension under independent" in risk_covers_the_book(store).concern
     assert store.rows("SELECT policies, std_dev FROM portfolio_risk") == [(3, None)] * 2
+
+
+def test_a_revaluation_moves_the_whole_book_and_is_held_on_a_fit_to_missing_deaths(mixed, tmp_path):
+    warning = mixed.value("SELECT detail FROM checks WHERE name = 'deaths_recorded' AND NOT passed")
+    assert "0 deaths of y" in warning
+    project = Project(shutil.copytree(mixed.root, tmp_path / "project", symlinks=True))
+    settings = (project.root / "jointlife.toml").read_text("utf-8").replace("0.03", "0.04")
+    # The family pension gets another stand-in, which is no effect of interest.
+    family = {"kind": "hierarchical", "family": "gumbel", "tree": {"theta": 2, "lives": [*"xyz"]}}
+    settings = settings.replace(
+        '[models.independent]\nkind = "independent"',
+        '[models.fitted]\nkind = "copula"\n[models.family]\nkind = "hierarchical"\n'
+        'family = "gumbel"\ntree = { theta = 2, lives = ["x", "y", "z"] }',
+    )
+    project.write("jointlife.toml", settings)
+    record = project.attempt("revaluation")
+    assert record.status == "held" and record.reason.startswith("fitted_on_recorded_deaths")
+    assert "give fitted fixed parameters" in record.reason and "\n" not in record.reason
+
+    first, second = (values(BOOK, rate)["reserve"].sum() for rate in (0.03, 0.04))
+    last = jointlife.liability(BOOK, TABLE, 0.04, FRANK | {"family": family})["reserve"][0]
+    with project.archive.opened(record) as held:
+        ends = held.rows("SELECT reserve_after FROM analysis_of_change WHERE model = 'frank'")
+    assert [end for (end,) in ends] == pytest.approx([*[first] * 4, second, last])
+    assert abs(last - second) > 1000
 
 
 def test_the_apis_analysis_of_change_adds_up_to_the_whole_books():

@@ -3,7 +3,9 @@
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.core.limits import OPEN
+from jointlife.engine.estimation.copula_fit import unconverged
 from jointlife.engine.estimation.markov_fit import alphas_of, is_positively_dependent
+from jointlife.engine.estimation.unrecorded import unrecorded_deaths
 from jointlife.warehouse.checks.finding import Finding
 from jointlife.warehouse.config.settings import Settings
 
@@ -40,7 +42,40 @@ def of_exposures(
     return {"no_open_band": bands, "improvement_applies": dated}
 
 
-def all_families_fitted(fits: pl.DataFrame) -> Finding:
+def _fitted_to_lifetimes(basis: ValuationBasis) -> list[str]:
+    """The models that take their parameters from the lifetimes."""
+    kinds = {"copula", "bereavement"}
+    # A revaluation keeps the fit, whatever source the settings now name.
+    if "couples" in basis.tables["markov_fits"]["source"]:
+        kinds.add("markov")
+    models = basis.settings.all_models
+    return [name for name, model in models.items() if model.kind in kinds and not model.fixed]
+
+
+def of_recorded_deaths(lifetimes: pl.DataFrame, basis: ValuationBasis) -> dict[str, Finding]:
+    """One finding, which holds a run that values on a fit to the lifetimes, and warns any other."""
+    holding, warning = "fitted_on_recorded_deaths", "deaths_recorded"
+    if lifetimes.drop_nulls("age_y").is_empty():
+        return dict.fromkeys((holding, warning), Finding.not_run("there are no couples' lifetimes"))
+    concern = unrecorded_deaths(lifetimes, basis.mortality, tuple(basis.settings.mortality))
+    sound = "Neither life of the couples has far fewer deaths than expected"
+    if not (models := _fitted_to_lifetimes(basis)):
+        unused = Finding.not_run("no model is fitted to the lifetimes")
+        return {holding: unused, warning: Finding.unless(concern, sound)}
+    remedy = f", and recalibrate. Until then, give {', '.join(models)} fixed parameters in [models]"
+    return {
+        holding: Finding.unless(concern and concern + remedy, sound),
+        warning: Finding.not_run(f"{holding} checks the same"),
+    }
+
+
+def searches_converged(fits: pl.DataFrame) -> Finding:
+    return Finding.unless(unconverged(fits), "No fit's search stopped short of its peak")
+
+
+def all_families_fitted(fits: pl.DataFrame, settings: Settings) -> Finding:
+    if not any(m.kind == "copula" and not m.fixed for m in settings.all_models.values()):
+        return Finding.not_run("no model takes a fitted copula")
     unsound = fits.filter(pl.col("status") != "fitted")
     lines = unsound.select(pl.format("{} ({}): {}", "family", "orientation", "note")).to_series()
     summary = f"{unsound.height} of {fits.height - 1} fits failed or ended on a boundary"

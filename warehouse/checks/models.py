@@ -90,6 +90,8 @@ def margins_match(basis: ValuationBasis, joint: pl.DataFrame, rates: pl.DataFram
 
 
 def table_closure(basis: ValuationBasis) -> Finding:
+    if not any(map(basis.uses_life_table, basis.settings.all_models)):
+        return Finding.not_run("no model uses the life table")
     if basis.settings.basis.extrapolate:
         return Finding.not_run("the life table is extrapolated")
     parts, worst = [], 0.0
@@ -107,10 +109,15 @@ def table_closure(basis: ValuationBasis) -> Finding:
 
 def table_start(basis: ValuationBasis) -> Finding:
     first = max(basis.mortality.age_range(sex)[0] for sex in basis.mortality.sexes)
-    if len(basis.mortality.sexes) < 2:
+    if len(basis.mortality.sexes) < 2 and basis.couple_models:
         return Finding(
             False, "The life table has one sex, so there is no 2-D table or rate table for couples"
         )
+    # A copula joins survival from the table's first age. Other models use only the rates.
+    if not any(
+        model.kind in ("copula", "hierarchical") for model in basis.settings.all_models.values()
+    ):
+        return Finding.not_run("no model joins the lives by a copula")
     if first == 0:
         return Finding(True, "The table starts at birth")
     return Finding(

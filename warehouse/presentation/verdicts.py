@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from jointlife.engine.estimation.ranking import BEHIND
+from jointlife.engine.estimation.ranking import BEHIND, IN_DOUBT
 from jointlife.engine.models.bereavement import Bereavement
 from jointlife.engine.models.markov import Alphas
 
@@ -40,6 +40,18 @@ def best_of_each_kind(ranking: pl.DataFrame) -> pl.DataFrame:
     return ordered.unique("kind", keep="first", maintain_order=True)
 
 
+def doubt_about_ranking(ranking: pl.DataFrame, age_gap: pl.DataFrame) -> str | None:
+    """A warning if any search stopped short of its peak."""
+    if names := dict.fromkeys(map(name_of, ranking.filter(verdict=IN_DOUBT).to_dicts())):
+        return (
+            f"The ranking is in doubt: the search did not converge for {', '.join(names)}, whose "
+            "scores may be wrong. Add couples, or leave such a copula out of fit.copula.families"
+        )
+    if age_gap.height and age_gap["p_value"].has_nulls():
+        return "The search for a theta by age gap did not converge, so that test has no p-value"
+    return None
+
+
 def of_ranking(ranking: pl.DataFrame, age_gap: pl.DataFrame) -> list[str]:
     if ranking.is_empty():
         return []
@@ -47,14 +59,16 @@ def of_ranking(ranking: pl.DataFrame, age_gap: pl.DataFrame) -> list[str]:
     sentences = [
         f"Of the models tried, {name_of(best)} best predicts couples that it was not fitted to."
     ]
+    if doubt := doubt_about_ranking(ranking, age_gap):
+        sentences.append(f"{doubt}.")
     if clear := [row for row in others if row["verdict"] == BEHIND]:
         sentences.append(f"Its lead in log-likelihood is clear over {_listed(clear)}.")
-    if close := [row for row in others if row["verdict"] != BEHIND]:
+    if close := [row for row in others if row["verdict"] not in (BEHIND, IN_DOUBT)]:
         sentences.append(f"The data cannot tell it from {_listed(close)}: that lead is not clear.")
     by_aic = ranking.sort("aic", maintain_order=True).row(0, named=True)
     agrees = name_of(by_aic) == name_of(best)
     sentences.append("AIC agrees on the best." if agrees else f"AIC prefers {name_of(by_aic)}.")
-    if age_gap.height:
+    if age_gap.height and not age_gap["p_value"].has_nulls():
         first = age_gap.row(0, named=True)
         varies = "varies" if first["p_value"] < 0.05 else "does not clearly vary"
         taus = ", ".join(f"{tau:.2f}" for tau in age_gap["tau"])
