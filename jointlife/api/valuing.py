@@ -1,6 +1,6 @@
 """Valuing policies, totalling them, explaining one, and quoting.
 
-Each function takes a life table, an interest rate or a yield curve's file, and models. Its other
+Each function takes a life table, an interest rate or a yield curve, and models. Its other
 keywords are `products`, `expenses` and `mortality`, like those tables, and the keys of [basis].
 """
 
@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from functools import partial
-from os import PathLike
 from typing import Any, TypeVar
 
 import polars as pl
@@ -19,8 +18,7 @@ from jointlife.api.arguments import (
     Dependence,
     LifeTable,
     as_input,
-    as_model,
-    as_settings,
+    as_models,
     reader_and_basis,
     warn,
 )
@@ -38,7 +36,7 @@ from jointlife.warehouse.inputs.reader import Reader
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.steps.valuing import batch_size_for, group_names
 
-Rate = float | str | PathLike[str] | Mapping[str, Any]
+Rate = float | Data
 Models = Mapping[str, Dependence] | None
 Result = TypeVar("Result")
 _THREADS, _SMALLEST_BATCH, _LARGEST_BATCH = 2, 5_000, 500_000
@@ -51,10 +49,8 @@ def _basis(
         name: options.pop(name, None) or {}
         for name in ("products", "expenses", "mortality", "results")
     }
-    named = {name: as_model(model) for name, model in (models or {}).items()}
-    return reader_and_basis(
-        as_settings(basis={"interest": interest} | options, models=named, **tables), life_table
-    )
+    basis = {"interest": interest} | options
+    return reader_and_basis(life_table, basis=basis, models=as_models(models), **tables)
 
 
 def _validated(reader: Reader, basis: ValuationBasis, policies: Data) -> pl.DataFrame:
@@ -109,7 +105,7 @@ def value(
 ) -> pl.DataFrame:
     """Premiums and today's reserves, a row for each policy in force and each model.
 
-    `interest` is a rate or a yield curve's file; other keywords are keys of [basis].
+    `interest` is a rate or a yield curve; other keywords are keys of [basis].
     """
     options |= {"products": products, "expenses": expenses, "mortality": mortality}
     reader, basis = _basis(life_table, interest, models, options)
