@@ -7,8 +7,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
-from jointlife.engine.core.arrays import Floats, Ints, distinct, previous
+from jointlife.engine.assumptions.curves import (
+    at_whole_age,
+    curve_at,
+    curve_of,
+    fields_of,
+    parts_of_year,
+)
+from jointlife.engine.core.arrays import Floats, Ints, distinct, previous, scalar
 from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.schedule import whole_years
 from scipy import special
 
 SEXES = ("M", "F")
@@ -19,19 +27,8 @@ CLOSING_FORCE = 1e7
 _PROJECTED_YEARS = 400
 # Just short of 1, so that a stress leaves the table's last age where it was.
 _HIGHEST_RATE = 1 - 1e-6
-# A life's curve is one integer, so that lives with the same rates are quickly found.
-_CURVE_PARTS = (1024, 4096, 256, 2)  # segment, year of birth, 1 + age at selection, sex
 
 FractionalAges = Literal["constant_force", "uniform"]
-
-
-def sex_of(curve: Ints) -> Ints:
-    """0 for a man and 1 for a woman. These two numbers are also the plain curves of the sexes."""
-    return curve % 2
-
-
-def segment_of(curve: Ints) -> Ints:
-    return np.unravel_index(curve, _CURVE_PARTS)[0]
 
 
 def force_of(qx: Floats) -> Floats:
@@ -179,13 +176,13 @@ class Mortality:
         sexes = (s for s in self._ultimate if s == sex or self.unisex is not None)
         return max([0, *(self._first_selected[s] - self.age_shift[s] for s in sexes)])
 
-    def curve(self, sex: Ints, select_age: Ints, birth_year: Ints, segment: Ints) -> Ints:
+    def curve(self, sex: Ints, select_age: Floats | Ints, birth_year: Ints, segment: Ints) -> Ints:
         """Lives with one curve have the same rates at every age. A select age of -1 is none."""
         bases = (self, *self.segments)
         selects = np.array([basis.select is not None for basis in bases])[segment]
         improves = np.array([basis.varies_by_year for basis in bases])[segment]
-        parts = (segment, birth_year * improves, (select_age + 1) * selects, sex)
-        return np.asarray(np.ravel_multi_index(parts, _CURVE_PARTS, mode="clip"))
+        selected = np.where(selects, select_age, -1) if selects.any() else scalar(-1)
+        return curve_of(segment, birth_year * improves, selected, sex)
 
     @cached_property
     def _reduction(self) -> Floats:
@@ -232,16 +229,16 @@ class Mortality:
         return np.where(ages + shift >= first + len(known) - 1, 1.0, qx * self.multiplier[sex])
 
     def _rates_of(self, curve: int) -> tuple[Floats, int]:
-        segment, birth_year, selected, sex = map(int, np.unravel_index(curve, _CURVE_PARTS))
+        segment, birth_year, select_age, sex = fields_of(curve)
         basis = self.of_segment(segment)
         first, last = basis.age_range(sex)
         if self.unisex is None:
-            qx = basis._one_sex(sex, selected - 1, birth_year)
+            qx = basis._one_sex(sex, select_age, birth_year)
         else:
-            men, women = (basis._one_sex(s, selected - 1, birth_year).clip(0, 1) for s in (0, 1))
+            men, women = (basis._one_sex(s, select_age, birth_year).clip(0, 1) for s in (0, 1))
             qx = self.unisex * men + (1 - self.unisex) * women
-        is_selected = selected > basis.first_issue_age(sex)
-        qx[: min(first, selected - 1) if is_selected else first] = 0
+        is_selected = select_age >= basis.first_issue_age(sex)
+        qx[: min(first, select_age) if is_selected else first] = 0
         return qx, last
 
     def _lookup(self, curve: Ints) -> tuple[Rates, Ints]:
@@ -262,7 +259,7 @@ class Mortality:
         return table, np.searchsorted(curves, curve)
 
     def rates(self, curve: Ints, multiplier: Floats | None = None) -> tuple[Rates, Ints]:
-        """The lives' rates, times each life's own multiplier, and each life's row in them."""
+        """Of whole-age curves: the rates, times each life's own multiplier, and each life's row."""
         table, row = self._lookup(curve)
         if multiplier is None or (multiplier == 1).all():
             return table, row
@@ -270,28 +267,32 @@ class Mortality:
         return rated, np.arange(len(curve))
 
     def last_age(self, curve: Ints) -> Ints:
-        table, row = self._lookup(curve)
+        table, row = self._lookup(at_whole_age(curve))
         return table.last_age[row]
 
-    def qx(self, curve: Ints, age: Ints, multiplier: Floats | None = None) -> Floats:
-        """Each life's probability of dying in this year of age."""
-        table, row = self._lookup(curve)
+    def qx(self, curve: Ints, age: Floats | Ints, multiplier: Floats | None = None) -> Floats:
+        """The yearly death rate that each life has from this exact age."""
+        (table, row), age = self._lookup(curve_at(curve, age)), whole_years(age * 1.0)
         rate = table.qx[row, np.minimum(age, AGES - 1)] * (1 if multiplier is None else multiplier)
         return np.where(age < table.last_age[row], np.minimum(rate, _HIGHEST_RATE), 1.0)
 
-    def force(self, curve: Ints, age: Ints, multiplier: Floats | None = None) -> Floats:
-        """The force of mortality, constant over each year of age."""
+    def force(self, curve: Ints, age: Floats | Ints, multiplier: Floats | None = None) -> Floats:
+        """The constant force of mortality that gives that rate."""
         with np.errstate(divide="ignore"):
             return np.minimum(-np.log1p(-self.qx(curve, age, multiplier)), CLOSING_FORCE)
 
     def survival(self, curve: Ints, ages: Floats, multiplier: Floats | None = None) -> Floats:
         """Survival from the table's first age to `ages`, which has one row for each life."""
-        table, row = self.rates(curve, multiplier)
-        whole = np.clip(ages.astype(np.int64), 0, AGES - 1)
-        index, part = row[:, None] * AGES + whole, np.clip(ages - whole, 0, 1)
-        force = table.force.take(index)
-        uniform = self.fractional_ages == "uniform"
-        within = 1 + part * np.expm1(-force) if uniform else np.exp(-force * part)
+        whole, parts = np.clip(ages.astype(np.int64), 0, AGES - 1), parts_of_year(curve)
+        uniform, hazard = self.fractional_ages == "uniform", scalar(0.0)
+        for part in parts:
+            table, row = self.rates(part.curve, multiplier)
+            index = row[:, None] * AGES + whole
+            if len(parts) == 1:
+                younger = table.hazard.take(index)
+            else:
+                by_age = previous(part.hazard(table.force[row], uniform).cumsum(axis=1), 0.0)
+                younger = np.take_along_axis(by_age, whole, axis=1)
+            hazard = hazard + younger + part.hazard(table.force.take(index), uniform, ages - whole)
         # No finite force gives q = 1, so deaths in the closing year are uniform.
-        closing = np.clip(table.last_age[row, None] + 1 - ages, 0, 1)
-        return np.exp(-table.hazard.take(index)) * within * closing
+        return np.exp(-hazard) * np.clip(table.last_age[row, None] + 1 - ages, 0, 1)

@@ -12,8 +12,8 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
-# Numbers within 1 / _TICKS are alike. Twelfths are whole numbers of ticks.
-_TICKS = 1.2e8
+# Numbers within 1 / TICKS are alike. Twelfths are whole numbers of ticks.
+TICKS = 1.2e8
 # A table of every possible key is worth making while it has at most this many places a row.
 _DENSE = 32
 
@@ -63,7 +63,7 @@ def _as_integers(column: NDArray[Any]) -> Ints:
     whole = column.astype(np.int64, copy=False)
     if column.dtype.kind != "f" or (whole == column).all():
         return whole
-    return np.rint(column * _TICKS).astype(np.int64)
+    return np.rint(column * TICKS).astype(np.int64)
 
 
 def _ranks(key: Ints, span: int) -> tuple[Ints, int]:

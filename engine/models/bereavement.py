@@ -12,7 +12,8 @@ from functools import cached_property
 from math import factorial
 
 import numpy as np
-from jointlife.engine.assumptions.mortality import SEXES, Mortality, sex_of
+from jointlife.engine.assumptions.curves import sex_of
+from jointlife.engine.assumptions.mortality import SEXES, Mortality
 from jointlife.engine.core.arrays import (
     Floats,
     carried_back,

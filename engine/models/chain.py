@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jointlife.engine.assumptions.mortality import segment_of, sex_of
+from jointlife.engine.assumptions.curves import anniversary_of, curve_at, segment_of, sex_of
 from jointlife.engine.contracts.streams import Stream, while_in
 from jointlife.engine.core.arrays import Bools, Floats, Ints, Rows, chunks, distinct
 from jointlife.engine.core.errors import ModelError
@@ -49,12 +49,15 @@ class Chain(Model):
 
     @abstractmethod
     def solve(self, spans: Spans, stream: Stream | None, force: float) -> Floats:
-        """Over spans with no birthday inside: the discounted transition matrices, with the value of
+        """Over spans in which no rate jumps: the discounted transition matrices, with the value of
         the stream's continuous payments in an added last column."""
 
     def _cuts(self, spans: Spans) -> Floats:
-        """The times at which rates can jump: birthdays, and the ends of the steps of duration."""
+        """The times at which rates can jump: birthdays, the anniversaries of selection, and the
+        ends of the steps of duration."""
         cuts = [] if self.yearly_only else [next_anniversary(-spans.age)]
+        if not self.yearly_only and (anniversary := anniversary_of(spans.curve)).any():
+            cuts.append(next_anniversary(anniversary - spans.age))
         if self.yearly_only or self.pieces > 1:
             edges = np.arange(self.pieces) / self.pieces
             cuts.append(next_anniversary(edges - spans.into_year[:, None]))
@@ -72,7 +75,8 @@ class Chain(Model):
         if self.pieces > 1 and not self.varies_within_year:
             # All whole steps in a year of age are then alike.
             timed, age = part_year(timed * self.pieces) / self.pieces, 1.0 * whole_years(age)
-        sample, code = distinct(length, timed, *parts.curve.T, *parts.multiplier.T, *age.T)
+        curve = parts.curve if self.yearly_only else curve_at(parts.curve, parts.age)
+        sample, code = distinct(length, timed, *curve.T, *parts.multiplier.T, *age.T)
         solved = np.empty((len(sample), self.size + 1, self.size + 1))
         for rows in chunks(np.full(len(sample), self.size**2), 300_000):
             solved[rows] = self.solve(parts[sample[rows]], stream, force)

@@ -3,8 +3,9 @@
 from functools import cached_property
 
 import numpy as np
+from jointlife.engine.assumptions.curves import sex_of
 from jointlife.engine.assumptions.decrements import DecrementTable
-from jointlife.engine.assumptions.mortality import AGES, Mortality, sex_of
+from jointlife.engine.assumptions.mortality import AGES, Mortality
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import Bools, Floats, mean_decay, ratio
 from jointlife.engine.core.schedule import INSTANT, part_year, whole_years

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jointlife.engine.assumptions.curves import PartOfYear, parts_of_year
 from jointlife.engine.assumptions.mortality import AGES, Mortality
 from jointlife.engine.core.arrays import (
     Floats,
@@ -70,30 +71,38 @@ class HazardAhead:
         initial: Floats,
         decay: float,
     ) -> None:
-        table, row = mortality.rates(points.curve[:, life], points.multiplier[:, life])
-        force, age = np.minimum(table.force, HIGHEST_FORCE), points.age[:, life, None]
-        from_birthday = carried_back(
-            np.full(AGES, np.exp(-decay)), force * mean_decay(np.array(decay))
-        )
-        ages = np.minimum(whole_years(age) + np.arange(years + 1), AGES - 1)
-        force = initial * force[row[:, None], ages]
-        after = initial * from_birthday[row[:, None], ages + 1]
-        # A year from now holds parts of two years of age.
-        self._by_year = np.stack([force[:, :-1], after[:, :-1], force[:, 1:], after[:, 1:]], axis=2)
+        age, self._parts = points.age[:, life, None], parts_of_year(points.curve[:, life])
         self._past_birthday, self._decay = part_year(age), decay
+        ages = np.minimum(whole_years(age) + np.arange(years + 1), AGES - 1)
+        forces, after = [], np.zeros(ages.shape)  # `after` is G at the next birthday
+        for part in self._parts:
+            table, row = mortality.rates(part.curve, points.multiplier[:, life])
+            force = np.minimum(table.force, HIGHEST_FORCE)
+            from_birthday = carried_back(np.full(AGES, np.exp(-decay)), force)
+            forces.append(initial * force[row[:, None], ages])
+            after += initial * self._rest_of(part, 0.0) * from_birthday[row[:, None], ages + 1]
+        # A year from now holds parts of two years of age.
+        terms = [*forces, after]
+        self._by_year = np.stack([t[:, :-1] for t in terms] + [t[:, 1:] for t in terms], axis=2)
         if after.max() > HIGHEST_HAZARD:
             raise ModelError(
                 f"a bereavement with decay = {decay:g} hardly fades, and its initial mortality is "
                 "too high for that; raise decay, or move most of initial to lasting"
             )
 
+    def _rest_of(self, part: PartOfYear, past_birthday: Floats | float) -> Floats:
+        """∫ e^(-decay·u) du over what is left of this part of the year of age."""
+        wait = np.maximum(part.begins - past_birthday, 0)
+        length = np.asarray(np.maximum(part.ends - past_birthday, 0) - wait)
+        return np.exp(-self._decay * wait) * length * mean_decay(np.asarray(self._decay * length))
+
     def _weights(self, offsets: Floats) -> Floats:
         since = self._past_birthday + offsets
         later = since > 1
-        to_birthday = 1 + later - since
-        before = to_birthday * mean_decay(self._decay * to_birthday)
-        rest = np.exp(-self._decay * to_birthday)
-        return np.stack([before * ~later, rest * ~later, before * later, rest * later], axis=1)
+        past_birthday = since - later
+        weights = [self._rest_of(part, past_birthday) for part in self._parts]
+        weights.append(np.exp(-self._decay * (1 - past_birthday)))
+        return np.stack([w * ~later for w in weights] + [w * later for w in weights], axis=1)
 
     def at(self, offsets: Floats) -> Floats:
         return self._by_year @ self._weights(offsets)

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jointlife.engine.assumptions.mortality import AGES, Mortality, sex_of
+from jointlife.engine.assumptions.curves import sex_of
+from jointlife.engine.assumptions.mortality import AGES, Mortality
 from jointlife.engine.core.arrays import Floats, Ints
 from jointlife.engine.core.schedule import part_year, whole_years
 
@@ -25,9 +26,11 @@ class Intensity:
     def varies_within_year(self) -> bool:
         return len(self.polynomial) > 1 or self.gompertz[0] != 0
 
-    def stepwise(self, mortality: Mortality, curve: Ints, multiplier: Floats, age: Ints) -> Floats:
-        """The parts that are level over a year of age."""
-        rate = self._from_file(curve, age)
+    def stepwise(
+        self, mortality: Mortality, curve: Ints, multiplier: Floats, age: Floats
+    ) -> Floats:
+        """The parts that are level from this age to the next birthday, or change of select rate."""
+        rate = self._from_file(curve, whole_years(age))
         return (
             rate + self.life_table * mortality.force(curve, age, multiplier)
             if self.life_table
@@ -37,12 +40,13 @@ class Intensity:
     def over_year(
         self, mortality: Mortality, curve: Ints, multiplier: Floats, age: Floats
     ) -> Floats:
-        """The same parts as a probability, over the year from an exact age, which meets two."""
-        years = ((whole_years(age), 1 - part_year(age)), (whole_years(age) + 1, part_year(age)))
-        rate = sum(share * self._from_file(curve, whole) for whole, share in years)
+        """The same parts as a probability, over the policy year from an exact age. It meets two
+        years of age."""
+        spans = ((age, 1 - part_year(age)), (whole_years(age) + 1.0, part_year(age)))
+        rate = sum(share * self._from_file(curve, whole_years(start)) for start, share in spans)
         if not self.life_table:
             return np.asarray(rate)
-        hazard = sum(share * mortality.force(curve, whole, multiplier) for whole, share in years)
+        hazard = sum(share * mortality.force(curve, start, multiplier) for start, share in spans)
         return rate - np.expm1(-self.life_table * hazard)
 
     def _from_file(self, curve: Ints, age: Ints) -> Floats:

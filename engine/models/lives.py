@@ -8,7 +8,8 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from jointlife.engine.assumptions.mortality import Mortality, sex_of
+from jointlife.engine.assumptions.curves import sex_of
+from jointlife.engine.assumptions.mortality import Mortality
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import Bools, Floats, Ints, previous
 from jointlife.engine.core.schedule import INSTANT

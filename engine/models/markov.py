@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jointlife.engine.assumptions.mortality import Mortality, sex_of
+from jointlife.engine.assumptions.curves import sex_of
+from jointlife.engine.assumptions.mortality import Mortality
 from jointlife.engine.core.arrays import Floats, carried, carried_back, mean_decay, previous
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.core.schedule import INSTANT
@@ -52,7 +53,7 @@ class Alphas:
 
 
 class Forces(NamedTuple):
-    """Over stretches of time in which neither life has a birthday. Lists are by survivor, x then y.
+    """Over stretches of time in which neither life's rate changes. Lists are by survivor, x then y.
 
     A couple who are both alive at a stretch's start are, t years into it,
     both alive with probability e^(-leaving·t), and
@@ -66,7 +67,7 @@ class Forces(NamedTuple):
 
 
 class Stretches(NamedTuple):
-    """Each year from now, cut at the two birthdays."""
+    """Each year from now, cut at the two birthdays, and where a select rate changes."""
 
     length: Floats  # by point and stretch, over all the years
     forces: Forces
@@ -112,8 +113,8 @@ class MarkovCouple(Couple):
         return Forces(leaving, bereaving, widowed, inflow)
 
     def _stretches(self, block: Block) -> Stretches:
-        birthdays = [1 - block.life(self.mortality, life).past_birthday for life in (0, 1)]
-        ends = np.sort(np.hstack([*birthdays, np.ones_like(birthdays[0])]))
+        x, y = (block.life(self.mortality, life).changes for life in (0, 1))
+        ends = np.sort(np.hstack([*x, *y, np.ones_like(x[0])]))
         ends = ends[:, (ends > previous(ends, 0.0)).any(axis=0)]
         begins, dates = previous(ends, 0.0), block.dates.offsets[:, None]
         # A date on a birthday ends a stretch, so that the closing force does not touch it.

@@ -76,7 +76,7 @@ class Multistate(Chain):
     def _level(self, t: Intensity, curve: Ints, multiplier: Floats, age: Floats) -> Floats:
         if self.yearly_only:
             return t.over_year(self.mortality, curve, multiplier, age)
-        return t.stepwise(self.mortality, curve, multiplier, whole_years(age))
+        return t.stepwise(self.mortality, curve, multiplier, age)
 
     def _slots(self, state: str, edges: set[float]) -> int:
         rate_changes = {
@@ -187,7 +187,7 @@ class Multistate(Chain):
         return np.array([pattern - np.diag(pattern.sum(axis=1)) for pattern in patterns])
 
     def generator(self, curve: Ints, multiplier: Floats, age: Floats) -> Callable[[Floats], Floats]:
-        """Q for each row, as a function of the time from these ages to the next birthday."""
+        """Q for each row, as a function of the time from these ages until a rate next jumps."""
         level = [
             self._level(t, curve[:, t.life], multiplier[:, t.life], age[:, t.life])
             for t in self.transitions

@@ -9,7 +9,7 @@ from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.contracts.products import Product, expenses_of
 from jointlife.engine.core.arrays import Bools, Floats, Ints, distinct, total_by
 from jointlife.engine.core.errors import ModelError
-from jointlife.engine.core.schedule import FOR_LIFE, part_year, whole_years
+from jointlife.engine.core.schedule import FOR_LIFE, part_year
 from jointlife.engine.models.base import LIVES, Model
 from jointlife.engine.models.lives import ONLY_Y
 from jointlife.engine.models.model_points import UNDATED, ModelPoints
@@ -113,8 +113,13 @@ class Book(Columns):
 
     @cached_property
     def as_it_stands(self) -> Bools:
-        """Policies with no issue and no premiums, such as pensions: their time begins today."""
+        """Policies with no past and no premiums, such as pensions: their time begins today."""
         return self.paid_up & (self.column("duration", 0) == 0)
+
+    @cached_property
+    def has_issue(self) -> Bools:
+        """Whether its time began with an issue, which brings select rates and policy years."""
+        return ~self.as_it_stands | (self.column("issued_today", 0) == 1)
 
     def expense(self, key: str) -> Floats:
         rates = {name: getattr(expenses_of(p), key) for name, p in self.products.items()}
@@ -129,16 +134,19 @@ class Book(Columns):
         lives = enumerate(LIVES[: self.lives])
         return np.column_stack([self.column_or(f"{name}_{life}", usual[:, i]) for i, life in lives])
 
-    def _issued(self, model: Model) -> ModelPoints:
-        lives = LIVES[: self.lives]
-        age = self._by_life("age", np.zeros((len(self), self.lives)))
+    @property
+    def _issue_ages(self) -> Floats:
+        return self._by_life("age", np.zeros((len(self), self.lives)))
+
+    def _issued(self, model: Model, select_age: Floats | None = None) -> ModelPoints:
+        lives, age = LIVES[: self.lives], self._issue_ages
         sex = np.column_stack([self.place(f"sex_{life}", SEXES) for life in lives])
         segment = np.column_stack(
             [self.place(f"mortality_{n}", ("", *self.segments)) for n in lives]
         )
         born = self._by_life("birth_year", self.column("issue_year", 0)[:, None] - age)
         # A life taken as it stands was selected long ago, if ever.
-        selected = np.where(self.as_it_stands[:, None], -1, whole_years(age))
+        selected = np.where(self.has_issue[:, None], age if select_age is None else select_age, -1)
         curve = model.mortality.curve(sex, selected, born.astype(np.int64), segment)
         points = ModelPoints.alive(curve, age)
         points = replace(points, multiplier=self._by_life("multiplier", points.multiplier))
@@ -151,14 +159,17 @@ class Book(Columns):
         return replace(points, curve=curve, single=single, state=absent[:, 0] * ONLY_Y)
 
     def _now(self, model: Model) -> ModelPoints:
-        issued, duration = self._issued(model), self.duration
+        duration, stated = self.duration, self.column("duration", 0)
         state, rolled = self.place("state", model.states), self.column("rolled", 0)
-        stated = duration - rolled
+        attained = self._by_life("attained_age", self._issue_ages + stated[:, None])
+        # Months differ in length, so this is not quite the age at issue. It makes the select rates
+        # step exactly on the policy's anniversaries.
+        issued = self._issued(model, select_age=(attained - stated[:, None]).clip(0))
         in_state = self.column_or("state_duration", stated * (state == 0)) + rolled
         points = replace(
             issued,
             state=state,
-            age=self._by_life("attained_age", issued.age + stated[:, None]) + rolled[:, None],
+            age=attained + rolled[:, None],
             into_year=part_year(duration),
             time_in_state=in_state.clip(0),
         )
@@ -184,10 +195,10 @@ class Book(Columns):
         if part_year(self.column("age_x", 0)).any():
             return self, np.arange(len(self))  # so few are alike that it does not pay to look
         names = names if model.mortality.is_period else [*names, "issue_year"]
-        sample, number = distinct(self.as_it_stands, *(self.codes(n) for n in names if n in self))
-        used = self.frame.select(
-            n for n in {*names, "premium_term", "duration", "issue_year"} if n in self
-        )
+        codes = (self.codes(name) for name in names if name in self)
+        sample, number = distinct(self.as_it_stands, self.has_issue, *codes)
+        needed = {*names, "premium_term", "duration", "issue_year", "issued_today"}
+        used = self.frame.select(name for name in needed if name in self)
         return replace(self, frame=used[sample]), number
 
     def at_issue(self, model: Model) -> tuple[ModelPoints, Ints]:

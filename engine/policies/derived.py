@@ -87,6 +87,9 @@ def _duration(col: _Rows) -> None:
         col.add_years_to_today("since_issue", "issue_date")
         col.settle(duration=pl.col("since_issue"))
     col.add(duration=col("duration").fill_null(0))
+    issued_today = ~pl.col("undated") & (pl.col("duration") == 0)
+    if col.frame.select(issued_today.any()).item():
+        col.add(issued_today=pl.when(issued_today).then(True))
     issue_year = col("issue_date", pl.Date).dt.year()
     col.add(
         as_it_stands=col("premium_term").eq_missing(0) & (pl.col("duration") == 0),

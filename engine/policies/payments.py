@@ -182,9 +182,7 @@ class Contracts:
         first = self.first_increase
         if paid.stream.schedule.timing == "arrears":
             # A claim, or a policy year's last instalment, is for the time before the increase.
-            dated = self.book.as_it_stands[self.rows] | ~np.isnan(
-                self.column("increase_time", np.nan)
-            )
+            dated = ~self.book.has_issue[self.rows] | ~np.isnan(self.column("increase_time", np.nan))
             dated = dated | ~np.isnan(self.column("start_time", np.nan))
             first = first + JUST_AFTER * (~dated | bool(paid.stream.moves))
         terms = {"anchor": self.anchor, "share": paid.share} | terms

@@ -93,7 +93,7 @@ def _lives(valuation: Valuation, model: Model, times: Floats) -> dict[str, Float
             np.full(len(times), value[0, life]) for value in (first.curve, first.multiplier)
         )
         columns[f"age_{LIVES[life]}"] = ages
-        columns[f"q_{LIVES[life]}"] = model.mortality.qx(curve, whole_years(ages), multiplier)
+        columns[f"q_{LIVES[life]}"] = model.mortality.qx(curve, ages, multiplier)
     year = whole_years(times.clip(0))
     offsets, number = np.unique(part_year(times.clip(0)).round(12), return_inverse=True)
     dates = Dates(offsets[None], np.zeros(1, np.int64), int(year.max()) + 1)

@@ -15,7 +15,7 @@ from jointlife.warehouse.inputs.portfolio.schema import STANDARD
 # Names that validation and the warehouse give to columns of their own.
 _RESERVED = (
     *("status", "file", "line", "lives", "policy_no", "issue_year", "text"),
-    *("as_it_stands", "undated", "by_birth", *TIMES.values()),
+    *("as_it_stands", "issued_today", "undated", "by_birth", *TIMES.values()),
     *("assumed", "weight", "owner", "rolled", "tranche", "fate", "years_widowed"),
     *(name for name, column in STANDARD.items() if column.dtype.type != pl.Float64),
 )

@@ -172,6 +172,7 @@ class Facts:
             # A row held as it stands was never selected.
             paid_up = column_or_blank(frame.columns, "premium_term") == 0
             unselected = (paid_up | pl.col("age_x").is_null()) & (pl.col("duration") == 0)
+            unselected &= column_or_blank(frame.columns, "issued_today").is_null()
             first = pl.when(frame.select(unselected).to_series()).then("first_age")
             ages = ages.with_columns(first.otherwise("first_issue_age"))
         return {f"{column.name}_{life}": column for column in ages.drop("first_issue_age")}

@@ -1,0 +1,92 @@
+"""A life's curve says which rates it has. It is one integer, so like lives are quickly found.
+
+A select rate depends on the attained age, which steps on birthdays, and on the duration, which
+steps on the anniversaries of issue. So a life selected at age x + f has, in each year of age, the
+rates of one selected at x + 1 until the anniversary, and those of one selected at x after it.
+"""
+
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from jointlife.engine.core.arrays import TICKS, Floats, Ints, scalar
+from jointlife.engine.core.schedule import INSTANT, part_year, whole_years
+
+_FIELDS = (1024, 4096, 256, 2)  # segment, year of birth, 1 + whole age at selection, sex
+_WHOLE_AGE_CURVES = prod(_FIELDS)  # each multiple of this adds one tick to f
+_SELECTED_A_YEAR_OLDER = _FIELDS[-1]
+
+
+def curve_of(segment: Ints, birth_year: Ints, select_age: Floats | Ints, sex: Ints) -> Ints:
+    """A select age of -1 is none."""
+    age = select_age * 1.0
+    whole = np.ravel_multi_index((segment, birth_year, whole_years(age) + 1, sex), _FIELDS, "clip")
+    return whole + _WHOLE_AGE_CURVES * np.rint(part_year(age) * TICKS).astype(np.int64)
+
+
+def at_whole_age(curve: Ints) -> Ints:
+    """The curve of a life selected on the birthday before."""
+    return curve % _WHOLE_AGE_CURVES
+
+
+def fields_of(curve: int) -> tuple[int, int, int, int]:
+    """The segment, year of birth, whole age at selection and sex."""
+    segment, birth_year, selected, sex = map(int, np.unravel_index(curve, _FIELDS))
+    return segment, birth_year, selected - 1, sex
+
+
+def sex_of(curve: Ints) -> Ints:
+    """0 for a man and 1 for a woman. These two numbers are also the plain curves of the sexes."""
+    return curve % 2
+
+
+def segment_of(curve: Ints) -> Ints:
+    return np.unravel_index(at_whole_age(curve), _FIELDS)[0]
+
+
+def anniversary_of(curve: Ints) -> Floats:
+    """f: how far into each year of age the duration steps. It is 0 for a life never selected."""
+    return curve // _WHOLE_AGE_CURVES / TICKS
+
+
+def curve_at(curve: Ints, age: Floats | Ints) -> Ints:
+    """The whole-age curve whose rate the life has from this exact age."""
+    before_anniversary = part_year(age * 1.0) < anniversary_of(curve) - INSTANT
+    return at_whole_age(curve) + _SELECTED_A_YEAR_OLDER * before_anniversary
+
+
+class PartOfYear(NamedTuple):
+    """The same part of every year of age, in which each life follows one whole-age curve.
+
+    Times are in years since the birthday, with a row for each life.
+    """
+
+    curve: Ints
+    begins: Floats
+    ends: Floats
+
+    def lived(self, time: Floats | float) -> Floats:
+        """How much of the part has passed by this time."""
+        return np.minimum(np.maximum(time - self.begins, 0), self.ends - self.begins)
+
+    def uniform_deaths(self, force: Floats) -> Floats:
+        """Deaths a year for each life that begins the part, if they are uniform: q / (1 - t·q)."""
+        qx = -np.expm1(-force)
+        return qx / (1 - self.begins * qx) if self.begins.any() else qx
+
+    def hazard(self, force: Floats, uniform: bool, until: Floats | float = 1.0) -> Floats:
+        """From the part's beginning, where `force` is the hazard of a whole year at its rate."""
+        time = self.lived(until)
+        return -np.log1p(-time * self.uniform_deaths(force)) if uniform else force * time
+
+
+def parts_of_year(curve: Ints) -> list[PartOfYear]:
+    """Before the anniversary and after it; or the whole year, if no life's rate changes in it."""
+    birthday, next_birthday = scalar(0.0), scalar(1.0)
+    if (curve < _WHOLE_AGE_CURVES).all():
+        return [PartOfYear(curve, birthday, next_birthday)]
+    anniversary = anniversary_of(curve)[:, None]
+    return [
+        PartOfYear(curve_at(curve, birthday), birthday, anniversary),
+        PartOfYear(at_whole_age(curve), anniversary, next_birthday),
+    ]
