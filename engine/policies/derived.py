@@ -180,6 +180,12 @@ def _state_if(dead: dict[str, pl.Expr], states: pl.DataType) -> pl.Expr:
     return state.cast(states, strict=False)
 
 
+def _policy_year_of(time: pl.Expr) -> pl.Expr:
+    """An anniversary opens a new policy year, unless it is today."""
+    year = ((time + INSTANT).floor() + 1).clip(upper_bound=(pl.col("duration") - INSTANT).ceil())
+    return pl.when(~pl.col("as_it_stands")).then(year)
+
+
 def _deaths(col: _Rows) -> None:
     """The state and the time of each death; one after the valuation date is not yet known."""
     if not (lives := col.lives_with("death")):
@@ -200,25 +206,47 @@ def _deaths(col: _Rows) -> None:
         ["both", "only_y", "none"]
     )
     is_declared_state = is_declared_state.fill_null(False)
-    # An anniversary opens a new policy year, unless it is today.
-    year = (pl.min_horizontal(times.values()) + INSTANT).floor() + 1
     col.settle(
         state=pl.when(
             pl.any_horizontal(day.is_not_null() for day in days.values()) & ~is_declared_state
         ).then(state),
-        death_year=pl.when(~pl.col("as_it_stands")).then(
-            year.clip(upper_bound=(pl.col("duration") - INSTANT).ceil())
-        ),
+        death_year=_policy_year_of(pl.min_horizontal(times.values())),
     )
     widowed = pl.col("state").cast(pl.String).is_in(["only_x", "only_y"]) & (pl.col("lives") == 2)
     since = pl.col("duration") - pl.min_horizontal(times.values())
     col.add(years_widowed=pl.when(widowed).then(since.clip(0)))
+
+
+def _deaths_by_duration(col: _Rows) -> None:
+    """Where one life has died on no given date, `state_duration` says when."""
+    if not col.has("state_duration"):
+        return
+    time = pl.col("duration") - pl.col("state_duration")
+    # A time before issue is refused by the rule on state_duration.
+    time = pl.when("as_it_stands").then(time).otherwise(time.clip(0))
+    state, times = pl.col("state").cast(pl.String), {}
+    for life in col.lives_with("age"):
+        only_death = pl.any_horizontal(
+            (pl.col("lives") == lives) & (state == "only_" + LIVES[:lives].replace(life, ""))
+            for lives in (2, 3)
+        )
+        times[life] = pl.when(only_death & col(f"died_{life}").is_null()).then(time)
+    col.add(
+        death_year=col("death_year").fill_null(_policy_year_of(pl.coalesce(times.values()))),
+        **{f"died_{life}": col(f"died_{life}").fill_null(time) for life, time in times.items()},
+    )
+
+
+def _ages_at_death(col: _Rows) -> None:
+    """A life that ages on its policy's anniversaries has only a policy year of death."""
     exact = col.basis == "exact"
-    for life in lives if exact or col.frame["as_it_stands"].any() else []:
-        age = col(f"age_{life}") + times[life]
-        if exact and col.has(f"birth_{life}"):
-            age = pl.coalesce(years_between(pl.col(f"birth_{life}"), days[life]), age)
-        known = times[life].is_not_null() & (pl.col("as_it_stands") | exact)
+    for life in col.lives_with("died") if exact or col.frame["as_it_stands"].any() else []:
+        died = pl.col(f"died_{life}")
+        age = col(f"age_{life}") + died
+        if exact and col.has(f"birth_{life}") and col.has(f"death_{life}"):
+            day = pl.when(pl.col(f"death_{life}") <= col.today).then(f"death_{life}")
+            age = pl.coalesce(years_between(pl.col(f"birth_{life}"), day), age)
+        known = died.is_not_null() & (pl.col("as_it_stands") | exact)
         col.add(**{f"death_age_{life}": pl.when(known).then(age.clip(INSTANT))})
 
 
@@ -276,6 +304,8 @@ def complete(
     )
     _assumed_partners(col, basis.age_gap)
     _deaths(col)
+    _deaths_by_duration(col)
+    _ages_at_death(col)
     if col.frame["age_x"].has_nulls():
         col.add(
             state=pl.col("state").fill_null(
@@ -310,6 +340,10 @@ def with_opening_state(
     one_dead = state.is_in(["only_x", "only_y"]) & (pl.col("lives") == 2)
     one_dead |= pl.col("lives") == 1
     one_dead |= state.is_in(["only_xy", "only_xz", "only_yz"])
+    is_timed = pl.any_horizontal(
+        col("dated_state", frame.schema["state"]).is_not_null(),
+        *(before.is_not_null() for before in dead.values()),
+    )
     inferred = (
         pl.when(col("guarantee_time").is_not_null())
         .then(first_state)
@@ -317,7 +351,7 @@ def with_opening_state(
         .then(state)
         .when(pl.col("age_x").is_null() & col("died_y").is_null())
         .then(state)
-        .when(col("dated_state", frame.schema["state"]).is_not_null())
+        .when(is_timed)
         .then(_state_if(dead, frame.schema["state"]))
         .when(col("death_year") <= begins + INSTANT)
         .then(pl.when(one_dead).then(state))
