@@ -88,6 +88,21 @@ class Book(Columns):
     def by_policy(self, values: Floats) -> Floats:
         return total_by(self.owner, values) if self.policies.height < len(self) else values
 
+    @cached_property
+    def has_tranches(self) -> bool:
+        """Whether any member has several policies."""
+        return "member_id" in self and self.policies["member_id"].drop_nulls().is_duplicated().any()
+
+    @cached_property
+    def member(self) -> Ints:
+        """The same number for the rows of a member's tranches. Where the partner is assumed, the
+        couples have one number and the single lives another."""
+        rows = np.arange(len(self))
+        if not self.has_tranches:
+            return rows
+        named = self.codes("member_id")
+        return distinct(rows >= self.policies.height, np.where(named < 0, -1 - rows, named))[1]
+
     def has(self, life: str) -> Bools:
         return self.column(f"age_{life}", -1) >= 0
 

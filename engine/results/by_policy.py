@@ -4,7 +4,6 @@ import numpy as np
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.by_year.individual import individual_years
-from jointlife.engine.core.arrays import Ints
 from jointlife.engine.results import closing
 from jointlife.engine.valuation.revaluation import valuations
 from jointlife.engine.valuation.risk import loss_moments
@@ -92,14 +91,6 @@ def reserves_by_year(basis: ValuationBasis, policies: pl.DataFrame) -> pl.DataFr
     return pl.concat(frames, how="diagonal") if frames else pl.DataFrame()
 
 
-def _members(policies: pl.DataFrame) -> Ints | None:
-    """A number for each policy's member, if any member has several tranches."""
-    if "member_id" not in policies or not policies["member_id"].drop_nulls().is_duplicated().any():
-        return None
-    number, unused = pl.col("member_id").rank("dense"), pl.len() + 1 + pl.int_range(pl.len())
-    return policies.select(number.cast(pl.Int64).fill_null(unused)).to_series().to_numpy()
-
-
 def variances(basis: ValuationBasis, policies: pl.DataFrame) -> pl.DataFrame:
     """The mean and standard deviation of each policy's loss, where its model has them.
 
@@ -108,11 +99,10 @@ def variances(basis: ValuationBasis, policies: pl.DataFrame) -> pl.DataFrame:
     frames = []
     for valuation in valuations(basis, policies):
         rows = valuation.book.policies
-        members = _members(rows)
         for name in valuation.models:
             if moments := loss_moments(valuation, name):
                 frame = rows.select("policy_no", model_no(basis, valuation, name))
                 frames.append(frame.with_columns(mean=moments[0], std_dev=np.sqrt(moments[1])))
-                if members is not None and (whole := loss_moments(valuation, name, members)):
+                if valuation.book.has_tranches and (whole := loss_moments(valuation, name, True)):
                     frames[-1] = frames[-1].with_columns(member_variance=whole[1])
     return pl.concat(frames, how="diagonal") if frames else pl.DataFrame()

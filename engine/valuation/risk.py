@@ -4,16 +4,21 @@ Going backwards, a state's mean is Σj p(i,j)·(payments + mean(j)), and its var
 of those outcomes to the variances that follow. Under a copula, or where bereavement fades, a
 survivor's moments depend on the step of the first death, so they come from the joint distribution
 of the two deaths instead.
+
+A member's variance is the sum of the covariances of every pair of its tranches. The same recursion
+gives those, with a product of two deviations in place of a square.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jointlife.engine.assumptions.interest import Interest
 from jointlife.engine.contracts.legs import EXPENSE, Legs
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import (
+    Bools,
     Floats,
     Ints,
     chunks,
@@ -23,6 +28,7 @@ from jointlife.engine.core.arrays import (
     largest,
     previous,
     ratio,
+    total_by,
 )
 from jointlife.engine.core.schedule import (
     CONTINUOUS_STEPS,
@@ -39,8 +45,24 @@ from jointlife.engine.valuation.blocks import years_to_run
 from jointlife.engine.valuation.exits import lapse_rates
 from jointlife.engine.valuation.projection import value_under
 from jointlife.engine.valuation.values import Valuation
+from scipy import sparse
 
 _CELLS = 3_000_000
+
+
+class Pairs(NamedTuple):
+    """Policies whose covariance is wanted, side by side. Usually each is paired with itself."""
+
+    one: Ints | slice = slice(None)
+    other: Ints | slice = slice(None)
+
+    @classmethod
+    def within(cls, member: Ints) -> "Pairs":
+        """Each policy with every one of the same member. Members are numbered from 0."""
+        if member.max() + 1 == len(member):
+            return cls()
+        belongs = sparse.csr_array((np.ones(len(member)), (np.arange(len(member)), member)))
+        return cls(*(belongs @ belongs.T).nonzero())
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,16 +137,18 @@ class Steps:
         return np.tensordot(np.stack(amounts, axis=2), np.array(patterns), axes=1)
 
 
-def _newly_widowed(steps: Steps, outcomes: Floats) -> Floats | None:
-    """Mean and variance by policy, step and survivor, just after a first death in that step.
+def _newly_widowed(steps: Steps, outcomes: Floats, pairs: Pairs) -> tuple[Floats, Floats] | None:
+    """Means by policy and covariances by pair, for each step and survivor, just after a first death
+    in that step.
 
     None where the recursion can find them, as a survivor's future owes nothing to that step.
     """
-    model = steps.model
+    model, (one, other) = steps.model, pairs
     if model.is_markov or not (model.tracks_lives and steps.block.is_living_couple):
         return None
     assert model.after_first_death
-    moments = np.zeros((2, *outcomes.shape[:2], 2))
+    means = np.zeros((*outcomes.shape[:2], 2))
+    covariances = np.zeros(means[one].shape)
     after_both = from_each(outcomes[:, :, NONE, NONE]) - outcomes[:, :, NONE, NONE]
     for life, state in enumerate((ONLY_X, ONLY_Y)):
         staying, dying = outcomes[:, :, state, state], outcomes[:, :, state, NONE]
@@ -133,52 +157,74 @@ def _newly_widowed(steps: Steps, outcomes: Floats) -> Floats | None:
         # The total of a life alone from now: if it dies in each step, or outlives them all.
         so_far = staying.cumsum(axis=1)
         total = np.hstack([so_far - staying + dying + after_both, so_far[:, -1:]])
+        product = total[one] * total[other]
         # The sum over the second death is taken by parts: survival against each rise in the total.
-        rises = np.diff([total, total**2], axis=2)
+        rises, product_rises = np.diff(total), np.diff(product)
         for step, alive in enumerate(model.after_first_death(steps.block, life)):
             alive = alive if len(alive) == len(total) else alive[steps.case]
-            sums = ratio(np.vecdot(rises[:, :, step:], alive), alive[:, 0])
-            mean = total[:, step] + sums[0]
-            moments[0, :, step, life] = (mean - so_far[:, step]) * (alive[:, 0] > 0)
-            moments[1, :, step, life] = np.maximum(total[:, step] ** 2 + sums[1] - mean**2, 0)
-    return moments
+            mean = total[:, step] + ratio(np.vecdot(rises[:, step:], alive), alive[:, 0])
+            further = ratio(np.vecdot(product_rises[:, step:], alive[one]), alive[one, 0])
+            means[:, step, life] = (mean - so_far[:, step]) * (alive[:, 0] > 0)
+            covariances[:, step, life] = product[:, step] + further - mean[one] * mean[other]
+    return means, covariances
 
 
-def _recur(steps: Steps, streams: dict[Stream, Legs]) -> tuple[Floats, Floats]:
-    """Each policy's mean and variance."""
-    model, points = steps.model, steps.block.points[steps.case]
+class _Exits(NamedTuple):
+    """By policy."""
+
+    settled: Bools  # and step: whether it ends on an anniversary
+    lapsing: Floats  # and step: the probability of a lapse at its end
+    forfeited: Floats  # the share of the reserve that a lapse gives up
+    surrender_shares: Floats  # and state: the share that is paid on entering it
+
+
+def _exits(steps: Steps, streams: dict[Stream, Legs]) -> _Exits | None:
+    if not any(stream.exits for stream in streams):
+        return None
+    model, shape = steps.model, steps.end.shape
+    settled, lapsing = np.zeros(shape, np.bool_), np.zeros(shape)
+    forfeited, shares = np.zeros(shape[0]), np.zeros((shape[0], model.size))
+    for stream, legs in streams.items():
+        if exits := stream.exits:
+            terms = legs[distinct(legs.policy)[0]].in_full()
+            rows, end = terms.policy, steps.end[terms.policy]
+            since_issue = terms.since_issue[:, None] + end
+            settled[rows] = (part_year(since_issue) == 0) & (end > steps.begin[rows] + INSTANT)
+            rate = lapse_rates(stream, whole_years(since_issue) - 1, terms.lapse_rate[:, None])
+            lapsing[rows] = rate * settled[rows] * end.clip(max=1)
+            forfeited[rows] = 1 - exits.lapse_share * terms.surrender_share
+            shares[rows] = terms.surrender_share[:, None] * model.state_weights(exits.causes)
+    return _Exits(settled, lapsing, forfeited, shares)
+
+
+def _recur(steps: Steps, streams: dict[Stream, Legs], pairs: Pairs) -> tuple[Floats, Floats]:
+    """Each policy's mean, and each pair's covariance."""
+    model, (one, other) = steps.model, pairs
     matrices = model.step_matrices(steps.block)
     outcomes = steps.outcomes(streams, matrices.shape[2])
-    widowed = _newly_widowed(steps, outcomes)
-    stream = next(iter(streams))
-    if exits := stream.exits:
-        every = Legs.joined(list(streams.values()))
-        terms = every[distinct(every.policy)[0]].in_full()
-        since = steps.end + points.into_year[:, None]
-        settled = (part_year(since) == 0) & (steps.end > steps.begin + INSTANT)
-        year = terms.policy_year[:, None] + np.maximum(whole_years(since) - 1, 0)
-        lapsing = (
-            lapse_rates(stream, year, terms.lapse_rate[:, None]) * settled * steps.end.clip(max=1)
-        )
-    mean, variance, surrendered = np.zeros((3, len(points), matrices.shape[2]))
+    widowed, exits = _newly_widowed(steps, outcomes, pairs), _exits(steps, streams)
+    mean, surrendered = np.zeros((2, len(steps.case), matrices.shape[2]))
+    covariance = np.zeros(mean[one].shape)
     for step in range(matrices.shape[1] - 1, -1, -1):
-        if widowed is not None:
-            mean[:, ONLY_X:NONE], variance[:, ONLY_X:NONE] = widowed[:, :, step]
+        if widowed:
+            mean[:, ONLY_X:NONE], covariance[:, ONLY_X:NONE] = (m[:, step] for m in widowed)
         if exits:
-            now, rate = settled[:, step], lapsing[:, step]
-            for cause, share in exits.causes:
-                paid = share * terms.surrender_share * mean[:, 0]
-                surrendered[now, model.states.index(cause)] = paid[now]
-            forfeit = (1 - exits.lapse_share * terms.surrender_share) * mean[:, 0]
-            variance[:, 0] = (1 - rate) * (variance[:, 0] + rate * forfeit**2)
+            now, rate = exits.settled[:, step], exits.lapsing[:, step]
+            surrendered[now] = (exits.surrender_shares * mean[:, :1])[now]
+            forfeit = exits.forfeited * mean[:, 0]
+            # A member who gives up one tranche also gives up any that is likelier to lapse then.
+            both, either = np.minimum(rate[one], rate[other]), np.maximum(rate[one], rate[other])
+            covariance[:, 0] *= 1 - either
+            covariance[:, 0] += both * (1 - either) * forfeit[one] * forfeit[other]
             mean[:, 0] -= rate * forfeit
         p, outcome = matrices[steps.case, step], outcomes[:, step] + mean[:, None, :]
         outcome[:, 0] += surrendered
         mean = np.einsum("nij,nij->ni", p, outcome)
-        spread = (outcome - mean[:, :, None]) ** 2 + variance[:, None, :]
-        variance = np.einsum("nij,nij->ni", p, spread)
-    state = model.inner_state(points)
-    return mean[np.arange(len(points)), state], variance[np.arange(len(points)), state]
+        deviation = outcome - mean[:, :, None]
+        spread = deviation[one] * deviation[other] + covariance[:, None, :]
+        covariance = np.einsum("nij,nij->ni", p[one], spread)
+    state = model.inner_state(steps.block.points[steps.case])
+    return mean[np.arange(len(mean)), state], covariance[np.arange(len(covariance)), state[one]]
 
 
 def _net_legs(valuation: Valuation, name: str) -> dict[Stream, Legs]:
@@ -213,7 +259,7 @@ def _grids(model: Model, streams: dict[Stream, Legs], policies: int) -> tuple[In
         )
     policy, times = [], []
     for stream, legs in streams.items():
-        needed = [legs.anchor]
+        needed = [legs.anchor, -legs.since_issue] if stream.exits else [legs.anchor]
         if stream.schedule.timing == "continuous" or stream.schedule.frequency == 0:
             needed.append(np.where(legs.closes < 150, legs.closes, legs.anchor))
         policy += [legs.policy] * len(needed)
@@ -229,63 +275,67 @@ def _grids(model: Model, streams: dict[Stream, Legs], policies: int) -> tuple[In
 
 
 def loss_moments(
-    valuation: Valuation, name: str, together: Ints | None = None
+    valuation: Valuation, name: str, by_member: bool = False
 ) -> tuple[Floats, Floats] | None:
     """The mean and variance of each policy's net loss; None if the model has no distribution.
 
-    Policies with the same number in `together` are one member's. The first bears all their loss.
+    With `by_member`, a member's first tranche bears the loss of them all.
     """
     model, book = valuation.models[name], valuation.book
-    lapses = [legs.policy for stream, legs in valuation.legs.items() if stream.exits]
-    if not model.has_distribution or (lapses and model.size > len(model.states)):
+    lapses = np.zeros(len(book), np.bool_)
+    for stream, legs in valuation.legs.items():
+        lapses[legs.policy] |= bool(stream.exits)
+    if not model.has_distribution or (lapses.any() and model.size > len(model.states)):
         return None
-    streams = _net_legs(valuation, name)
-    if together is not None:
-        # A tranche that can lapse does so on its own.
-        alone = np.zeros(len(book), np.bool_)
-        alone[np.concatenate([np.zeros(0, np.int64), *lapses])] = True
-        member = np.where(alone, -1 - book.owner, together[book.owner])
-        # The couples of a member's tranches go together, and so do their single lives.
-        is_single = np.arange(len(book)) >= book.policies.height
-        number = distinct(is_single, member)[1]
-        bearer = np.unique(number, return_index=True)[1][number]
-        streams = {s: replace(legs, policy=bearer[legs.policy]) for s, legs in streams.items()}
-    mean, variance = _moments(valuation, model, streams)
+    streams, bearer = _net_legs(valuation, name), np.arange(len(book))
+    if by_member:
+        # Tranches that cannot lapse end only with the lives, so they are added up as one policy.
+        merged = _first_with_same(book.member, np.where(lapses, bearer, -1))
+        streams = {s: replace(legs, policy=merged[legs.policy]) for s, legs in streams.items()}
+        bearer = _first_with_same(book.member)
+    mean, variance = _moments(valuation, model, streams, bearer)
     whole = book.by_policy(book.weight * mean)
     return whole, book.by_policy(book.weight * (variance + (mean - whole[book.owner]) ** 2))
 
 
+def _first_with_same(*columns: Ints) -> Ints:
+    number = distinct(*columns)[1]
+    return np.unique(number, return_index=True)[1][number]
+
+
 def _moments(
-    valuation: Valuation, model: Model, streams: dict[Stream, Legs]
+    valuation: Valuation, model: Model, streams: dict[Stream, Legs], bearer: Ints
 ) -> tuple[Floats, Floats]:
-    """By row of the book, for the lives of that row."""
+    """By row of the book: of the policies whose loss it bears, on the lives of that row."""
     (points, place), policies = valuation.today, len(valuation.book)
-    exits = [stream.exits for stream in streams]
+    borne = {stream: replace(legs, policy=bearer[legs.policy]) for stream, legs in streams.items()}
     mean, variance = np.zeros((2, policies))
-    years, kind = np.zeros((2, policies), np.int64)
-    for stream, legs in streams.items():
+    years, pays = np.zeros(policies, np.int64), np.zeros(policies, np.bool_)
+    for stream, legs in borne.items():
         years = np.maximum(
             years, largest(legs.policy, years_to_run(model, stream, points, legs), policies)
         )
-        kind[legs.policy] = exits.index(stream.exits)
+        pays[streams[stream].policy] = True
     if not years.any():
         return mean, variance
     years += years > 0  # a payment in advance needs a step that begins on its date
-    steps_per_year, phases = _grids(model, streams, policies)
-    series = np.isfinite(phases).sum(axis=1)
-    for group in groups(distinct(steps_per_year, series, kind, points.kind[place])[1]):
+    steps_per_year, phases = _grids(model, borne, policies)
+    series, paying = np.isfinite(phases).sum(axis=1), np.flatnonzero(pays)
+    size = np.bincount(bearer[paying], minlength=policies) ** 2 * model.size**2
+    for group in groups(distinct(steps_per_year, series, points.kind[place])[1]):
         group, count = group[np.argsort(place[group], kind="stable")], int(series[group[0]])
         schedule = Schedule("arrears", int(steps_per_year[group[0]]))
-        for part in chunks(years[group] * schedule.frequency * count * model.size**2, _CELLS):
+        for part in chunks(years[group] * schedule.frequency * count * size[group], _CELLS):
             rows = group[part]
             each = [schedule.dates(phase, 1).offsets for phase in phases[rows, :count].T]
             dates = Dates.each_year(np.sort(np.hstack(each)), int(years[rows[0]]))
-            sample, case = distinct(place[rows], dates.pattern)
-            if len(sample) == len(rows):
-                sample = case = np.arange(len(rows))
-            block = Block(points[place[rows[sample]]], dates.of(sample))
-            number = np.full(policies, -1)
-            number[rows] = np.arange(len(rows))
+            chosen = paying[np.isin(bearer[paying], rows)]
+            member = _places(rows, policies)[bearer[chosen]]
+            sample, case = distinct(place[rows][member], dates.pattern[member])
+            if len(sample) == len(chosen):
+                sample = case = np.arange(len(chosen))
+            block = Block(points[place[rows[member[sample]]]], dates.of(member[sample]))
+            number, pairs = _places(chosen, policies), Pairs.within(member)
             placed = {s: replace(legs, policy=number[legs.policy]) for s, legs in streams.items()}
             in_part = {
                 s: legs[legs.policy >= 0]
@@ -293,5 +343,14 @@ def _moments(
                 if legs.policy.max(initial=-1) >= 0
             }
             steps = Steps(model, valuation.interest, block, case, schedule.frequency)
-            mean[rows], variance[rows] = _recur(steps, in_part)
+            means, covariances = _recur(steps, in_part, pairs)
+            mean[rows] = total_by(member, means)
+            variance[rows] = total_by(member[pairs.one], covariances).clip(0)
     return mean, variance
+
+
+def _places(rows: Ints, size: int) -> Ints:
+    """For each row of the book: its place among these rows, or -1."""
+    place = np.full(size, -1)
+    place[rows] = np.arange(len(rows))
+    return place
