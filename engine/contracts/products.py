@@ -58,14 +58,21 @@ Payments = dict[str, Annotated[tuple[Payment, ...], BeforeValidator(_as_list)]]
 
 
 class Expenses(Assumption):
-    """Plain keys are shares of the policy's amount; `_fixed` ones are money for each policy."""
+    """Plain keys are shares of the policy's amount. `_fixed` ones are money for each policy, and so
+    for each tranche; `_per_member` ones are money for all of a member's tranches together."""
 
     acquisition: float = Field(0, ge=0)
     acquisition_fixed: float = Field(0, ge=0)
+    acquisition_per_member: float = Field(0, ge=0)
     collection: float = Field(0, ge=0, lt=1)  # a share of each gross premium
     maintenance: float = Field(0, ge=0)
     maintenance_fixed: float = Field(0, ge=0)
+    maintenance_per_member: float = Field(0, ge=0)
     inflation: Growth = 0.0
+
+    @property
+    def are_per_member(self) -> bool:
+        return bool(self.acquisition_per_member or self.maintenance_per_member)
 
 
 class Product(Assumption):

@@ -1,5 +1,6 @@
 """A batch of policies with as many lives each, and their model points at issue and today."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -36,6 +37,16 @@ def needs_term(model: Model, product: Product) -> bool:
         or product.cover == "term"
         or product.loan_rate is not None
     )
+
+
+def in_whole_members(policies: pl.DataFrame, size: int) -> Iterable[pl.DataFrame]:
+    """Batches of about this size, in which each tranche joins its member's first."""
+    if "member_id" not in policies:
+        return policies.iter_slices(size)
+    number = pl.col("policy_no")
+    first = pl.when(pl.col("member_id").is_null()).then(number)
+    batch = (first.otherwise(number.min().over("member_id")).rank("min") - 1) // size
+    return policies.with_columns(batch.alias("in batch")).partition_by("in batch", include_key=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +154,13 @@ class Book(Columns):
     @cached_property
     def acquisition(self) -> Floats:
         per_amount = self.expense("acquisition") * self.column("amount", 0)
-        return (per_amount + self.expense("acquisition_fixed")) * ~self.paid_up * self.weight
+        fixed, per_member = self.expense("acquisition_fixed"), self.expense("acquisition_per_member")
+        if per_member.any():
+            # A member is acquired with the tranche that was issued first.
+            order = np.lexsort((-per_member, self.paid_up, -self.duration))
+            first = order[np.unique(self.member[order], return_index=True)[1]]
+            fixed = fixed + per_member * np.isin(np.arange(len(self)), first)
+        return (per_amount + fixed) * ~self.paid_up * self.weight
 
     def _by_life(self, name: str, usual: Floats) -> Floats:
         lives = enumerate(LIVES[: self.lives])

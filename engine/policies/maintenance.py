@@ -1,4 +1,8 @@
-"""Maintenance is charged at each anniversary from which some benefit can still come."""
+"""Maintenance is charged at each anniversary from which some benefit can still come.
+
+A member's own maintenance is charged once. Its tranches take turns, and each pays only where no
+earlier one does.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jointlife.engine.contracts.legs import Legs
-from jointlife.engine.contracts.streams import EVERY_STATE, Stream, while_in
-from jointlife.engine.core.arrays import Bools, Floats, Ints
-from jointlife.engine.core.schedule import INSTANT
+from jointlife.engine.contracts.streams import Stream, while_in
+from jointlife.engine.core.arrays import Bools, Floats, Ints, groups
+from jointlife.engine.core.schedule import FOR_LIFE, INSTANT
 from jointlife.engine.models.base import Model
 
 
@@ -20,6 +24,13 @@ class Guarantee(NamedTuple):
     pays_until: Floats  # by the state in which it begins, and policy
     is_open: Bools  # whether that state is unknown at issue
     opening_state: Ints
+
+
+class Until(NamedTuple):
+    """By state and policy: the time until which a benefit can still come."""
+
+    in_state: Floats  # to lives in that state
+    opened_in: Floats  # whoever lives, if a guarantee that was open at issue began in that state
 
 
 def _last_benefit(model: Model, benefits: list[tuple[Stream, Legs]], policies: int) -> Floats:
@@ -39,50 +50,78 @@ def _last_benefit(model: Model, benefits: list[tuple[Stream, Legs]], policies: i
     return last
 
 
-def _by_state(model: Model, charge: Legs, closes: Floats) -> Iterator[tuple[Stream, Legs]]:
-    """The charge in each state until that state's time; states with the same times go together."""
+def benefits_until(
+    model: Model, benefits: list[tuple[Stream, Legs]], guarantee: Guarantee
+) -> Until:
+    """`benefits` are those that are not guaranteed."""
+    policies = guarantee.pays_until.shape[1]
+    last = _last_benefit(model, benefits, policies)
+    pays_until = guarantee.pays_until * (guarantee.pays_until > guarantee.begins)
+    if not pays_until.any():
+        return Until(last, pays_until)
+    # A guarantee whose rate is known keeps the policy on the books in every state.
+    certain = pays_until[guarantee.opening_state, np.arange(policies)] * ~guarantee.is_open
+    # Before any other begins, the states that can lead to it count too.
+    opened_in = pays_until * guarantee.is_open
+    can_earn = model.leads_to @ (opened_in > 0)
+    return Until(np.maximum(np.maximum(last, certain), can_earn * guarantee.begins), opened_in)
+
+
+def borne_by_earlier(until: Until, order: Ints, member: Ints, duration: Floats) -> Until:
+    """For each tranche: its first anniversary once the member's earlier tranches have all ended.
+
+    `order` lists them member by member. Each counts time from its own issue, so they are compared
+    in years from today.
+    """
+    place = np.arange(len(order)) - np.searchsorted(member[order], member[order])
+    times = np.array(until)
+    ends = np.where(times < FOR_LIFE, times - duration, np.inf)
+    ends[times == 0] = -np.inf
+    latest = np.full(ends.shape, -np.inf)
+    for rows in groups(place)[1:]:
+        tranche, before = order[rows], order[rows - 1]
+        latest[..., tranche] = np.maximum(latest[..., before], ends[..., before])
+    return Until(*np.ceil(latest + duration - INSTANT).clip(0, FOR_LIFE))
+
+
+def _by_state(
+    model: Model, charge: Legs, opens: Floats, closes: Floats
+) -> Iterator[tuple[Stream, Legs]]:
+    """The charge in each state between that state's times; states with the same go together."""
+    opens, closes = np.maximum(charge.opens, opens), np.minimum(charge.closes, closes)
     together: dict[bytes, list[int]] = {}
-    for state, times in enumerate(closes):
-        together.setdefault(times.tobytes(), []).append(state)
+    for state, (first, last) in enumerate(zip(opens, closes, strict=True)):
+        together.setdefault(first.tobytes() + last.tobytes(), []).append(state)
     for states in together.values():
         stream = while_in(*(model.states[state] for state in states))
-        yield stream, replace(charge, closes=np.minimum(charge.closes, closes[states[0]]))
+        yield stream, replace(charge, opens=opens[states[0]], closes=closes[states[0]])
 
 
 def legs(
-    model: Model, charge: Legs, benefits: list[tuple[Stream, Legs]], guarantee: Guarantee
+    model: Model, charge: Legs, guarantee: Guarantee, until: Until, borne: Until | None = None
 ) -> Iterator[tuple[Stream, Legs]]:
-    """`charge` runs for the whole term, and `benefits` are those that are not guaranteed."""
-    last = _last_benefit(model, benefits, len(charge))
-    if not (guarantee.ends > guarantee.begins).any():
-        yield from _by_state(model, charge, last)
+    """`charge` runs for the whole term. Other tranches pay it until the times in `borne`."""
+    borne = borne or Until(*np.zeros((2, *until.in_state.shape)))
+    # Outside its own guarantee, a tranche takes another's to have begun in the present state.
+    opens, is_open = np.maximum(*borne), until.opened_in.any(axis=0)
+    if not is_open.any():
+        yield from _by_state(model, charge, opens, until.in_state)
         return
-    pays_until = guarantee.pays_until * (guarantee.pays_until > guarantee.begins)
-    is_open = guarantee.is_open & (guarantee.ends > guarantee.begins)
+    before = replace(charge, closes=guarantee.begins * is_open)
+    after = replace(charge, opens=guarantee.ends * is_open)
+    for outside in (before, after):
+        yield from _by_state(model, outside, opens, until.in_state)
 
-    # A guarantee whose rate is known keeps the policy on the books in every state.
-    certain = pays_until[guarantee.opening_state, np.arange(len(charge))] * ~is_open
-    yield while_in(EVERY_STATE), replace(charge, closes=certain)
-    yield from _by_state(
-        model, replace(charge, opens=np.where(is_open, guarantee.ends, certain)), last
-    )
-
-    # Before any other begins, the states that can lead to it count too.
-    charge = replace(charge, sums=charge.sums * is_open)
-    can_earn = model.leads_to @ (pays_until > 0)
-    before = np.where(can_earn, guarantee.begins, np.minimum(last, guarantee.begins))
-    yield from _by_state(model, charge, before)
-
-    # While it runs, all depends on the state in which it began.
-    charge = replace(
-        charge, guarantee_begins=guarantee.begins, opening_state=guarantee.opening_state
+    # While an open guarantee runs, all depends on the state in which it began.
+    during = replace(
+        charge,
+        opens=guarantee.begins,
+        closes=guarantee.ends * is_open,
+        guarantee_begins=guarantee.begins,
+        opening_state=guarantee.opening_state,
     )
     for state, name in enumerate(model.states):
-        certain = np.maximum(pays_until[state], guarantee.begins)
-        yield (
-            replace(while_in(name), guaranteed=True),
-            replace(charge, opens=guarantee.begins, closes=certain),
-        )
-        rest = replace(charge, opens=certain, closes=guarantee.ends)
-        for stream, charged in _by_state(model, rest, last * model.leads_to[state, :, None]):
+        opens = np.maximum(borne.in_state, borne.opened_in[state])
+        closes = np.maximum(until.in_state * model.leads_to[state, :, None], until.opened_in[state])
+        for stream, charged in _by_state(model, during, opens, closes):
             yield replace(stream, after=name), charged

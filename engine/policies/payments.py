@@ -296,30 +296,73 @@ class Contracts:
             )
             yield from to_the_end(stream, back)
 
-    def expenses(self, on_lives: list[tuple[Stream, Legs]]) -> Paid:
-        costs = expenses_of(self.product)
-        if not (costs.maintenance or costs.maintenance_fixed):
-            return
-        yearly = costs.maintenance * self.amount + costs.maintenance_fixed
+    @cached_property
+    def _on_lives(self) -> list[tuple[Stream, Legs]]:
+        return list(self.on_lives())
+
+    @cached_property
+    def guarantee(self) -> maintenance.Guarantee:
         ends = np.zeros((len(self.model.states), len(self.rows)))
         for paid in self.annuities():
             for state, end in enumerate(ends):
                 pays = self._rate_in(scalar(state), paid) != 0
                 end[:] = np.maximum(end, np.minimum(self.guarantee_end, paid.until) * pays)
-        guarantee = maintenance.Guarantee(
+        return maintenance.Guarantee(
             self.start, self.guarantee_end, ends, self.guarantee_is_open, self.opening_state
         )
-        charge = self.legs(EXPENSE, yearly, scalar(0.0), self.end, indexation=costs.inflation)
-        yield from maintenance.legs(self.model, charge, on_lives, guarantee)
 
-    def all(self) -> Paid:
-        on_lives = list(self.on_lives())
-        yield from on_lives
+    @cached_property
+    def benefits_until(self) -> maintenance.Until:
+        until = maintenance.benefits_until(self.model, self._on_lives, self.guarantee)
+        return until._replace(in_state=np.minimum(until.in_state, self.end))
+
+    def expenses(self, borne: maintenance.Until | None) -> Paid:
+        """`borne` says, for the whole book, how long earlier tranches pay for each one's member."""
+        costs = expenses_of(self.product)
+        of_policy, of_member = scalar(costs.maintenance_fixed), costs.maintenance_per_member
+        if costs.maintenance:
+            of_policy = of_policy + costs.maintenance * self.amount
+        charges: list[tuple[Floats, maintenance.Until | None]] = [(of_policy + of_member, None)]
+        if borne:
+            by_others = maintenance.Until(*(times[:, self.rows] for times in borne))
+            charges = [(of_policy, None), (scalar(of_member), by_others)]
+        for yearly, others in charges:
+            if yearly.any():
+                charge = self.legs(EXPENSE, yearly, scalar(0.0), self.end, indexation=costs.inflation)
+                yield from maintenance.legs(
+                    self.model, charge, self.guarantee, self.benefits_until, others
+                )
+
+    def all(self, borne: maintenance.Until | None) -> Paid:
+        yield from self._on_lives
         if (self.guarantee_end > self.start).any():
             for paid in self.annuities():
                 yield from self._guaranteed(paid)
         yield from self.premiums()
-        yield from self.expenses(on_lives)
+        yield from self.expenses(borne)
+
+
+def _borne_by_earlier(book: Book, every: list[Contracts]) -> maintenance.Until | None:
+    """Puts each member's tranches in the order in which they pay for the member's maintenance.
+
+    A tranche must be on the books whenever those after it count on that. So the least likely to
+    lapse come first, and those whose guarantee is still open come late.
+    """
+    yearly = book.expense("maintenance_per_member")
+    if not (yearly.any() and book.has_tranches):
+        return None
+    until = np.zeros((2, len(every[0].model.states), len(book)))
+    lapse_rate = np.zeros(len(book))
+    for contracts in every:
+        rows, exits = contracts.rows, contracts.exits
+        until[:, :, rows] = contracts.benefits_until
+        if exits:
+            lapse_rate[rows] = np.mean(exits.lapse_rates) * contracts.column("lapse_rate", 1)
+    ends = maintenance.Until(*until)
+    open_until = ends.opened_in.max(axis=0)
+    open_until = np.where(open_until > 0, open_until - book.duration, -FOR_LIFE)
+    order = np.lexsort((-book.duration, open_until, lapse_rate, -yearly, book.member))
+    return maintenance.borne_by_earlier(ends, order, book.member, book.duration)
 
 
 def legs_of(book: Book, model: Model, horizon: Floats | None) -> dict[Stream, Legs]:
@@ -334,11 +377,13 @@ def legs_of(book: Book, model: Model, horizon: Floats | None) -> dict[Stream, Le
     # Maintenance stops sooner for a single life, who leaves no survivor.
     keys += [single := ~(book.has("x") & book.has("y")) & (book.lives == 2)]
     by_stream: dict[Stream, list[Legs]] = {}
-    for rows in groups(distinct(*keys)[1]):
-        contracts = Contracts(
-            book, rows, SingleLife(model.mortality) if single[rows[0]] else model, horizon
-        )
-        for stream, legs in contracts.all():
+    every = [
+        Contracts(book, rows, SingleLife(model.mortality) if single[rows[0]] else model, horizon)
+        for rows in groups(distinct(*keys)[1])
+    ]
+    borne = _borne_by_earlier(book, every)
+    for contracts in every:
+        for stream, legs in contracts.all(borne):
             pays = (legs.closes > legs.opens + INSTANT) & (legs.sums != 0)
             if pays.any():
                 paying = legs[np.broadcast_to(pays, len(legs))]

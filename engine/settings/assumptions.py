@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from jointlife.engine.contracts.products import BUILT_IN, FAMILIAR, Expenses, Product
+from jointlife.engine.contracts.products import BUILT_IN, FAMILIAR, Expenses, Product, expenses_of
 from jointlife.engine.core.limits import LONGEST_TERM
 from jointlife.engine.core.names import key
 from jointlife.engine.core.setting import Assumption
@@ -72,6 +72,11 @@ class Assumptions(Assumption):
             name: product.model_copy(update={"expenses": product.expenses or self.expenses})
             for name, product in (built_in | self.products).items()
         }
+
+    @property
+    def charges_members(self) -> bool:
+        """Whether a member's tranches share an expense, and so must be valued together."""
+        return any(expenses_of(product).are_per_member for product in self.all_products.values())
 
     def is_listed(self, product: str) -> bool:
         """Whether rate tables, comparisons and quotes show the product unasked."""

@@ -26,6 +26,7 @@ from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.change import fates
 from jointlife.engine.change import parts as movement
 from jointlife.engine.core.errors import ModelError
+from jointlife.engine.policies.book import in_whole_members
 from jointlife.engine.pricing import quoting
 from jointlife.engine.results import by_policy, closing, portfolio
 from jointlife.engine.results import explain as working
@@ -78,11 +79,15 @@ def _in_force(reader: Reader, basis: ValuationBasis, policies: Data) -> pl.DataF
 
 
 def _in_batches(
-    work: Callable[[pl.DataFrame], Result], book: pl.DataFrame, most: int = _LARGEST_BATCH
+    work: Callable[[pl.DataFrame], Result],
+    book: pl.DataFrame,
+    most: int = _LARGEST_BATCH,
+    by_member: bool = False,
 ) -> list[Result]:
     size = min(most, max(_SMALLEST_BATCH, -(-book.height // _THREADS)))
+    batches = in_whole_members(book, size) if by_member else book.iter_slices(size)
     with ThreadPoolExecutor(_THREADS) as pool:
-        return list(pool.map(work, book.iter_slices(size)))
+        return list(pool.map(work, batches))
 
 
 def _warn_of_closing(basis: ValuationBasis, costs: pl.DataFrame) -> None:
@@ -110,9 +115,13 @@ def value(
     options |= {"products": products, "expenses": expenses, "mortality": mortality}
     reader, basis = _basis(life_table, interest, models, options)
     work = partial(by_policy.table, basis, standard_deviation)
-    values, costs = zip(*_in_batches(work, _in_force(reader, basis, policies)), strict=True)
+    book, by_member = _in_force(reader, basis, policies), basis.settings.charges_members
+    parts, costs = zip(*_in_batches(work, book, by_member=by_member), strict=True)
     _warn_of_closing(basis, pl.concat(costs))
-    return pl.concat(values, rechunk=True)
+    values = pl.concat(parts, rechunk=True)
+    if by_member:
+        return book.select("policy_id").join(values, on="policy_id", maintain_order="left_right")
+    return values
 
 
 def _summed(basis: ValuationBasis, book: pl.DataFrame, table: str) -> pl.DataFrame:
@@ -121,7 +130,8 @@ def _summed(basis: ValuationBasis, book: pl.DataFrame, table: str) -> pl.DataFra
         book = book.with_columns(tranche=pl.when(pl.col("member_id").is_not_null()).then(place))
     sums = Sums(basis)
     most = batch_size_for(book.select(sums.groups).n_unique() if sums.groups else 1)
-    for batch in _in_batches(partial(portfolio.value, basis, False), book, most or _LARGEST_BATCH):
+    work, by_member = partial(portfolio.value, basis, False), basis.settings.charges_members
+    for batch in _in_batches(work, book, most or _LARGEST_BATCH, by_member):
         sums.take(batch.tables)
     _warn_of_closing(basis, sums.closing_costs)
     return sums.total(table).rename(group_names(sums.groups), strict=False)

@@ -125,7 +125,11 @@ class Run:
         """A `size` is for work on each policy apart, which needs smaller batches."""
         usual = self.settings.compute.batch_size
         return Batches(
-            self.store, min(usual, size or usual), condition, one_by_one=size is not None
+            self.store,
+            min(usual, size or usual),
+            condition,
+            one_by_one=size is not None,
+            by_member=self.settings.charges_members,
         )
 
     def over_policies(

@@ -85,8 +85,10 @@ def write_individual_years(run: Run) -> list[str]:
         pl.DataFrame({"duration": years, "discount": discount(years + 1) / discount(years)}),
     )
     work, batches = partial(by_policy.reserves_by_year, run.basis), run.batches(YEARS_BATCH, chosen)
-    for frame in run.over_policies("reserves by year", work, batches):
-        store.append("reserve_years", frame)
+    kept = store.query(f"SELECT policy_no FROM policy_rows WHERE {chosen}").to_series().implode()
+    for frame in run.over_policies("reserves by year", work, batches.with_other_tranches()):
+        if frame.height:
+            store.append("reserve_years", frame.filter(pl.col("policy_no").is_in(kept)))
         store.commit_so_far()
     return unknown
 

@@ -1,7 +1,7 @@
 """Reads the policies in force in batches of bounded size."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
 
@@ -61,9 +61,20 @@ class Batches:
             return self.policies >= 15_000
         return self.store.has_exact_ages and self.policies >= 100_000
 
+    @property
+    def _keeps_members(self) -> bool:
+        return self.by_member and "member_id" in self.store.columns("policy_rows")
+
+    def with_other_tranches(self) -> "Batches":
+        """Widened to all the tranches of the members chosen, where those must go together."""
+        if not self._keeps_members:
+            return self
+        members = f"member_id IN (SELECT member_id {self._chosen})"
+        return replace(self, condition=f"({self.condition} OR {members})")
+
     def _in_order(self) -> list[str]:
         size = min(self.size, max(_FEWEST, min(_MOST, -(-self.policies // _PARTS))))
-        if self.by_member and "member_id" in self.store.columns("policy_rows"):
+        if self._keeps_members:
             parts = -(-self.policies // size)
             return [f"hash(coalesce(member_id, policy_id)) % {parts} = {n}" for n in range(parts)]
         ends = self.store.query(
@@ -116,6 +127,6 @@ class Batches:
                 yield from batch.iter_slices(ceil(batch.height / slices))
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        in_order = self.one_by_one or self.store.has_exact_ages
+        in_order = self.one_by_one or self.store.has_exact_ages or self._keeps_members
         batches = map(self._read, self._in_order()) if in_order else self._by_age_gap()
         return (batch.rechunk() for batch in batches if batch.height)

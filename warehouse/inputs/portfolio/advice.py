@@ -8,6 +8,7 @@ from jointlife.engine.by_year.commutation import uses_commutation
 from jointlife.warehouse.config.settings import MOST_INDIVIDUAL_YEARS, Settings
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs.portfolio.rules.dates import AS_IT_STANDS
+from jointlife.warehouse.inputs.portfolio.tranches import Tranches
 
 # For one policy, model and year: two lists of doubles in each of a couple's four states.
 _BYTES_A_YEAR = 64
@@ -29,8 +30,11 @@ class Advice:
     def __init__(self, settings: Settings, basis: ValuationBasis | None) -> None:
         self.settings, self.basis, self.counts = settings, basis, Counter[str]()
         self.groups, self.names_segments = pl.Series(dtype=pl.UInt64), False
+        self.tranches = Tranches(basis) if basis else None
 
     def look_at(self, policies: pl.DataFrame) -> None:
+        if self.tranches:
+            self.tranches.look_at(policies)
         if groups := self.settings.results.group_columns:
             hashes = policies.select(groups).hash_rows()
             self.groups = pl.concat([self.groups, hashes]).unique()
@@ -73,7 +77,7 @@ class Advice:
 
     def warnings(self, stored: bool) -> list[str]:
         """Of a portfolio that is not `stored`, the Python API says itself what is left out."""
-        texts = []
+        texts = self.tranches.warnings(self.settings.risk.standard_deviation) if self.tranches else []
         if self.settings.mortality and not self.names_segments:
             texts.append(
                 f"[mortality.{next(iter(self.settings.mortality))}] is used by no policy, as the "
