@@ -2,6 +2,7 @@
 die, its probability, and what the policy pays along it. Times are whole months from issue."""
 
 from bisect import bisect_left, bisect_right
+from collections import Counter
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cache
@@ -18,6 +19,8 @@ from jointlife import Bereavement, Copula, Markov
 FIRST_AGE, LAST_AGE, MONTHS = 60, 69, 132
 QX = {"M": 0.08 * 1.2 ** np.arange(9), "F": 0.05 * 1.25 ** np.arange(9)}
 TABLE = pl.DataFrame({"age": range(60, 70), **{sex: np.append(q, 1) for sex, q in QX.items()}})
+# The share of q that applies in each policy year from issue; the last continues.
+SELECT, ULTIMATE = (0.4, 0.7, 1.0), (1.0,)
 THETA, ALPHAS, INTEREST = 3.0, (0.1, 0.2, 0.5, 0.8, 0.01), 0.04
 FADING = Bereavement((0.9, 0.8), (0.4, 0.7), (6, 4), 3, 0.01)
 MODELS = {"independent": Copula(), "frank": Copula("frank", THETA), "markov": Markov(*ALPHAS)}
@@ -41,27 +44,32 @@ def close_to(expected, model, within=1e-6):
     )
 
 
-def from_birth(sex, ages):
-    lx = np.cumprod([1, *(1 - QX[sex])])
-    whole = np.minimum(ages.astype(int), LAST_AGE) - FIRST_AGE
-    part = ages - FIRST_AGE - whole
-    within = (1 - np.append(QX[sex], 0)[whole]) ** part
-    return lx[whole] * np.where(ages < LAST_AGE, within, np.maximum(1 - part, 0))
+def force_of(sex, age, since_issue, select, closing=0.0):
+    """At these exact ages and times. From the last age it is `closing`."""
+    year = np.clip(np.floor(since_issue), -1, len(select) - 1).astype(int)
+    whole = np.minimum(age, LAST_AGE - 1).astype(int) - FIRST_AGE
+    return np.where(age < LAST_AGE, -np.log1p(-QX[sex][whole] * np.array(select)[year]), closing)
 
 
-def markov_month(age_x, age_y):
+def from_birth(sex, ages, select=ULTIMATE):
+    """The first of the ages is that at issue."""
+    changes = np.union1d(np.arange(FIRST_AGE, LAST_AGE + 1), ages[0] + np.arange(len(select)))
+    middle = (changes[1:] + changes[:-1]) / 2
+    hazard = np.cumsum([0, *force_of(sex, middle, middle - ages[0], select) * np.diff(changes)])
+    return np.exp(-np.interp(ages, changes, hazard)) * np.clip(LAST_AGE + 1 - ages, 0, 1)
+
+
+def markov_month(age_x, age_y, since_issue, select):
     """The transition matrix over a month, as a product over its parts between birthdays."""
     birthdays = [t for age in (age_x, age_y) if 1e-9 < (t := -age % 1) < 1 / 12 - 1e-9]
     matrix = np.eye(4)
     if min(age_x, age_y) > LAST_AGE + 1:
         return matrix[[3] * 4]
     for begin, end in pairwise([0, *sorted(birthdays), 1 / 12]):
+        middle = (begin + end) / 2
         man, woman = (
-            -np.log1p(-QX[sex][age - FIRST_AGE]) if age < LAST_AGE else 1e7
-            for sex, age in (
-                ("M", int(age_x + (begin + end) / 2)),
-                ("F", int(age_y + (begin + end) / 2)),
-            )
+            force_of(sex, age + middle, since_issue + middle, select, 1e7)
+            for sex, age in (("M", age_x), ("F", age_y))
         )
         q = np.zeros((4, 4))
         q[0, 1:] = (1 - ALPHAS[1]) * woman, (1 - ALPHAS[0]) * man, ALPHAS[4]
@@ -70,14 +78,14 @@ def markov_month(age_x, age_y):
     return matrix
 
 
-def fading_chances(ages, a_month=100):
+def fading_chances(ages, select, a_month=100):
     """A sum over the first death's time, in steps so short that birthdays fall between them."""
     step, months = 1 / 12 / a_month, np.arange(MONTHS + 1) * a_month
     times = np.arange(MONTHS * a_month + 1) * step
     middle, married = times[1:] - step / 2, []
     for life, sex in enumerate("MF"):
-        year = np.minimum(ages[life] + middle, LAST_AGE).astype(int) - FIRST_AGE
-        married.append(FADING.married[life] * np.append(-np.log1p(-QX[sex]), 1e9)[year])
+        force = force_of(sex, ages[life] + middle, middle, select, 1e9)
+        married.append(FADING.married[life] * force)
     leaving = married[0] + married[1] + FADING.common_shock
     parted = -np.diff(np.exp(-np.cumsum([0, *leaving * step]))) / leaving
     result = np.diag((parted * FADING.common_shock).reshape(MONTHS, -1).sum(axis=1))
@@ -101,19 +109,19 @@ def fading_chances(ages, a_month=100):
 
 
 @cache
-def chances(model, age_x, age_y):
+def chances(model, age_x, age_y, select=ULTIMATE):
     """Of each path, for a man and a woman who are alive at these ages."""
     times = np.arange(MONTHS + 1) / 12
-    a, b = from_birth("M", age_x + times)[:, None], from_birth("F", age_y + times)
+    a, b = from_birth("M", age_x + times, select)[:, None], from_birth("F", age_y + times, select)
     if model == "single":
         return np.diag(-np.diff(a[:, 0]) / a[0, 0]).ravel()
     if model == "fading":
-        return fading_chances((age_x, age_y))
+        return fading_chances((age_x, age_y), select)
     if model != "markov":
         frank = -np.log1p(np.expm1(-THETA * a) * np.expm1(-THETA * b) / np.expm1(-THETA)) / THETA
         joint = a * b if model == "independent" else frank
         return np.diff(np.diff(joint, axis=0), axis=1).ravel() / joint[0, 0]
-    months = np.array([markov_month(age_x + t, age_y + t) for t in times[:-1]])
+    months = np.array([markov_month(age_x + t, age_y + t, t, select) for t in times[:-1]])
     both, result = np.cumprod([1, *months[:, 0, 0]]), np.zeros((MONTHS, MONTHS))
     for first in range(MONTHS):
         result[first, first] = both[first] * months[first, 0, 3]
@@ -150,6 +158,7 @@ class Policy:
     premium_months: int = 1  # 0 is none, and 1 a single premium
     lapse: float = 0.0
     maintenance: float = 0.0
+    select: tuple = ULTIMATE
     _by_path: dict = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def _index(self, month, late):
@@ -245,7 +254,7 @@ class Policy:
 
     def values(self, model, now=0, state="both", given=True, opening=None):
         """Premiums at issue; and reserves now, on the paths that are in this state and `given`."""
-        chance = chances(model, self.age_x, self.age_y)
+        chance = chances(model, self.age_x, self.age_y, self.select)
         single, annuity, upkeep = (chance @ value for value in self._path_values(0, None))
         net, gross = (
             (single / annuity, (single + upkeep) / annuity) if self.premium_months else (0, 0)
@@ -262,6 +271,40 @@ class Policy:
             "gross_reserve": chance @ (benefits + costs - gross * income),
             "std_dev": np.sqrt(chance @ (loss - chance @ loss) ** 2),
         }
+
+
+def _lapse_years(rates, now):
+    """The chance of each combination of the anniversaries at which a member would lapse each
+    tranche. One draw a year decides them all."""
+    chance = {(NEVER,) * len(rates): 1.0}
+    for year in range(now // 12 + 1, MONTHS // 12):
+        limits, later = np.multiply(rates, min(12 * year - now, 12) / 12), Counter()
+        for low, high in pairwise(sorted({0, 1, *limits})):
+            for years, p in chance.items():
+                drawn = tuple(np.where(low < limits, np.minimum(years, year), years).tolist())
+                later[drawn] += p * (high - low)
+        chance = later
+    return chance
+
+
+def deviation(tranches, premiums, chance, now):
+    """Of the loss on a member's tranches, which were issued together, over paths and lapses."""
+    losses = []  # for each tranche, by the anniversary at which it would lapse
+    for policy, premium in zip(tranches, premiums, strict=True):
+        by_year = np.zeros((40, len(X_DIES)))
+        for sign, payments in ((1, policy.benefits(now)), (-premium, policy.premiums())):
+            for month, is_past, amount in payments:
+                if month > now or (month == now and not is_past):
+                    discount = (1 + INTEREST) ** ((now - month) / 12)
+                    by_year[(month - is_past) // 12] += sign * discount * amount
+        onward = by_year[::-1].cumsum(axis=0)[::-1]
+        lapsed = {k: onward[0] - onward[k] * (state_at(12 * k) == 0) for k in range(MONTHS // 12)}
+        losses.append(lapsed | {NEVER: onward[0]})
+    mean = square = 0.0
+    for years, p in _lapse_years([policy.lapse for policy in tranches], now).items():
+        loss = sum(each[year] for each, year in zip(losses, years, strict=True))
+        mean, square = mean + p * (chance @ loss), square + p * (chance @ loss**2)
+    return np.sqrt(max(square - mean**2, 0))
 
 
 def day(months_from_today):

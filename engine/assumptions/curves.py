@@ -1,8 +1,9 @@
 """A life's curve says which rates it has. It is one integer, so like lives are quickly found.
 
 A select rate depends on the attained age, which steps on birthdays, and on the duration, which
-steps on the anniversaries of issue. So a life selected at age x + f has, in each year of age, the
-rates of one selected at x + 1 until the anniversary, and those of one selected at x after it.
+steps on the anniversaries of issue. In policy year k + 1, a life selected at age x + f has q[x]+k
+until its birthday, and q[x+1]+k after it. So each year of age has two rates: an *early* one until
+the anniversary, and then that of a life selected at x.
 """
 
 from math import prod
@@ -12,16 +13,17 @@ import numpy as np
 from jointlife.engine.core.arrays import TICKS, Floats, Ints, scalar
 from jointlife.engine.core.schedule import INSTANT, part_year, whole_years
 
-_FIELDS = (1024, 4096, 256, 2)  # segment, year of birth, 1 + whole age at selection, sex
-_WHOLE_AGE_CURVES = prod(_FIELDS)  # each multiple of this adds one tick to f
-_SELECTED_A_YEAR_OLDER = _FIELDS[-1]
+_FIELDS = (1024, 4096, 256, 2, 2)  # segment, year of birth, 1 + x, whether early, sex
+_WHOLE_AGE_CURVES = prod(_FIELDS)  # these have one rate for each age; f is counted above them
+_EARLY = _FIELDS[-1]
 
 
 def curve_of(segment: Ints, birth_year: Ints, select_age: Floats | Ints, sex: Ints) -> Ints:
     """A select age of -1 is none."""
     age = select_age * 1.0
-    whole = np.ravel_multi_index((segment, birth_year, whole_years(age) + 1, sex), _FIELDS, "clip")
-    return whole + _WHOLE_AGE_CURVES * np.rint(part_year(age) * TICKS).astype(np.int64)
+    fields = (segment, birth_year, whole_years(age) + 1, scalar(0), sex)
+    ticks = np.rint(part_year(age) * TICKS).astype(np.int64)
+    return np.ravel_multi_index(fields, _FIELDS, mode="clip") + _WHOLE_AGE_CURVES * ticks
 
 
 def at_whole_age(curve: Ints) -> Ints:
@@ -29,10 +31,10 @@ def at_whole_age(curve: Ints) -> Ints:
     return curve % _WHOLE_AGE_CURVES
 
 
-def fields_of(curve: int) -> tuple[int, int, int, int]:
-    """The segment, year of birth, whole age at selection and sex."""
-    segment, birth_year, selected, sex = map(int, np.unravel_index(curve, _FIELDS))
-    return segment, birth_year, selected - 1, sex
+def fields_of(curve: int) -> tuple[int, int, int, bool, int]:
+    """Of a whole-age curve: segment, year of birth, age at selection, whether early, and sex."""
+    segment, birth_year, selected, early, sex = map(int, np.unravel_index(curve, _FIELDS))
+    return segment, birth_year, selected - 1, bool(early), sex
 
 
 def sex_of(curve: Ints) -> Ints:
@@ -51,8 +53,8 @@ def anniversary_of(curve: Ints) -> Floats:
 
 def curve_at(curve: Ints, age: Floats | Ints) -> Ints:
     """The whole-age curve whose rate the life has from this exact age."""
-    before_anniversary = part_year(age * 1.0) < anniversary_of(curve) - INSTANT
-    return at_whole_age(curve) + _SELECTED_A_YEAR_OLDER * before_anniversary
+    is_early = part_year(age * 1.0) < anniversary_of(curve) - INSTANT
+    return at_whole_age(curve) + _EARLY * is_early
 
 
 class PartOfYear(NamedTuple):

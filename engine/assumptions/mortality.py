@@ -212,7 +212,7 @@ class Mortality:
             for (sex, age), part in rows.group_by("sex", "age")
         }
 
-    def _one_sex(self, sex: int, select_age: int, birth_year: int) -> Floats:
+    def _one_sex(self, sex: int, select_age: int, early: bool, birth_year: int) -> Floats:
         first, known = self._ultimate[sex]
         ages, shift = np.arange(AGES), self.age_shift[sex]
         qx = known[np.clip(ages + shift - first, 0, len(known) - 1)]
@@ -221,21 +221,25 @@ class Mortality:
             for age in (age for age in range(AGES) if (sex, age + shift) in self._by_year):
                 qx[age] = np.interp(birth_year + age, *self._by_year[sex, age + shift])
         if self.select is not None and select_age >= 0:
-            row = self.select.filter(sex=SEXES[sex], issue_age=select_age + shift)
-            qx[np.minimum(select_age + row["duration"].to_numpy(), AGES - 1)] = row["qx"]
+            row = self.select.filter(sex=SEXES[sex], issue_age=select_age + early + shift)
+            if early and row.is_empty():  # the oldest age at issue keeps its own rates
+                row = self.select.filter(sex=SEXES[sex], issue_age=select_age + shift)
+            qx[np.minimum(select_age + early + row["duration"].to_numpy(), AGES - 1)] = row["qx"]
         if self.improvement is not None and birth_year:
             since = np.clip(birth_year + ages - self.table_year, 0, _PROJECTED_YEARS - 1)
             qx = qx * self._reduction[sex, ages, since]
         return np.where(ages + shift >= first + len(known) - 1, 1.0, qx * self.multiplier[sex])
 
     def _rates_of(self, curve: int) -> tuple[Floats, int]:
-        segment, birth_year, select_age, sex = fields_of(curve)
+        segment, birth_year, select_age, early, sex = fields_of(curve)
         basis = self.of_segment(segment)
         first, last = basis.age_range(sex)
         if self.unisex is None:
-            qx = basis._one_sex(sex, select_age, birth_year)
+            qx = basis._one_sex(sex, select_age, early, birth_year)
         else:
-            men, women = (basis._one_sex(s, select_age, birth_year).clip(0, 1) for s in (0, 1))
+            men, women = (
+                basis._one_sex(s, select_age, early, birth_year).clip(0, 1) for s in (0, 1)
+            )
             qx = self.unisex * men + (1 - self.unisex) * women
         is_selected = select_age >= basis.first_issue_age(sex)
         qx[: min(first, select_age) if is_selected else first] = 0

@@ -92,7 +92,8 @@ def _pieces(
     """By status and sex: deaths, and those that the basis expects. Then the widowed of each sex."""
     deaths, expected, widowed = np.zeros(6), np.zeros(6), []
     for part in observed.in_parts():
-        (pieces, age), basis = part.spells.by_age(), part.on_basis(mortality, segments)
+        basis = part.on_basis(mortality, segments)
+        pieces, age = basis.by_rate(part.spells)
         used = basis.covers(pieces, age) & (ages[0] <= age) & (age <= ages[1])
         pieces, age = pieces[used], age[used]
         count, sex = part.count[pieces.row], part.sex[pieces.life, pieces.row]

@@ -1,9 +1,11 @@
 """Actual deaths against those that the basis expects, and those that each couple model does."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
+from jointlife.engine.assumptions.curves import anniversary_of, parts_of_year
 from jointlife.engine.assumptions.mortality import AGES, SEXES, Mortality
 from jointlife.engine.copulas import Copula
 from jointlife.engine.core.arrays import Floats, Ints, mean_decay
@@ -36,10 +38,10 @@ def has_forces(model: Model) -> bool:
 
 
 class _Pieces:
-    """Spells cut so that each has one age, calendar year and band of widowhood."""
+    """Spells cut so that each has one age and rate, calendar year and band of widowhood."""
 
     def __init__(self, observed: Observed, basis: OnBasis) -> None:
-        self.observed, self.basis, spells = observed, basis, observed.spells.by_age()[0]
+        self.observed, self.basis, spells = observed, basis, basis.by_rate(observed.spells)[0]
         born = np.nan_to_num(observed.born, nan=-np.inf)
         if not np.isinf(born[0]).all():
             spells = spells.cut(
@@ -82,22 +84,25 @@ class _Pieces:
         hazard[self.widowed] *= times.lasting[sex] + times.initial[sex] * unfaded
         return hazard
 
-    def _from_birth(self) -> tuple[Floats, Floats, Ints]:
+    def _from_birth(self, curve: Ints) -> tuple[Floats, Floats, Ints]:
         """The force and the hazard by curve and age, and each life's curve among them."""
-        table, row = self.basis.mortality.rates(
-            self.basis.curve.ravel(), self.basis.multiplier.ravel()
-        )
+        table, row = self.basis.mortality.rates(curve, self.basis.multiplier.ravel())
         ages = np.minimum(np.arange(AGES), table.last_age[:, None] - 1)
         force = np.take_along_axis(table.force, ages, axis=1)
         return force, force.cumsum(axis=1) - force, row.reshape(2, -1)
 
     @np.errstate(all="ignore")
     def _under_copula(self, copula: Copula) -> Floats:
-        (force, total, curve), entry = self._from_birth(), self.observed.entry
+        curves, entry = self.basis.curve, self.observed.entry
+        tables = [self._from_birth(part.curve) for part in parts_of_year(curves.ravel())]
 
         def survival(life: Ints, row: Ints, age: Floats) -> Floats:
-            at = curve[life, row], age.astype(np.int64)
-            return np.exp(-total[at] - force[at] * (age % 1))
+            anniversary, hazard = anniversary_of(curves[life, row]), np.zeros(len(age))
+            ends = [0.0, anniversary, 1.0] if len(tables) > 1 else [0.0, 1.0]
+            for (force, total, curve), (begin, end) in zip(tables, pairwise(ends), strict=True):
+                at, lived = (curve[life, row], age.astype(np.int64)), (age % 1).clip(begin, end)
+                hazard += total[at] * (end - begin) + force[at] * (lived - begin)
+            return np.exp(-hazard)
 
         def partner(spells: Spells, age: Floats) -> Floats:
             other = 1 - spells.life, spells.row

@@ -71,8 +71,9 @@ def from_couples(observed: Observed, mortality: Mortality, segments: Sequence[st
     """The married and the widowed, with the deaths that the basis expects of each life."""
     parts = []
     for part in observed.in_parts():
-        pieces, age = part.spells[part.spells.status != SINGLE].by_age()
-        basis, count = part.on_basis(mortality, segments), part.count[pieces.row]
+        basis = part.on_basis(mortality, segments)
+        pieces, age = basis.by_rate(part.spells[part.spells.status != SINGLE])
+        count = part.count[pieces.row]
         force = np.where(basis.covers(pieces, age), basis.force(pieces, age), np.nan)
         columns = {
             "sex": pl.Series(SEXES).gather(part.sex[pieces.life, pieces.row]),

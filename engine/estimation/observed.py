@@ -6,9 +6,11 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
+from jointlife.engine.assumptions.curves import anniversary_of
 from jointlife.engine.assumptions.mortality import AGES, Mortality
 from jointlife.engine.core.arrays import Bools, Floats, Ints, Rows
 from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.schedule import JUST_AFTER
 from jointlife.engine.estimation.grouping import has_bands, sexes_of
 
 DAYS_A_YEAR = 365.25
@@ -212,7 +214,8 @@ class Observed:
             "mortality", pl.col("_").replace_strict(numbers, default=0, return_dtype=pl.Int64)
         )
         issued = self.entry - self.lifetimes["since_issue"].fill_null(np.inf).to_numpy()
-        selected = np.floor(issued + _HALF_A_DAY * 2).clip(-1).astype(np.int64)
+        # Years of 365.25 days can put an issue on a birthday up to a day before it.
+        selected = np.maximum(issued, np.floor(issued + _HALF_A_DAY * 2)).clip(-1)
         # A single life's curve stands in for the other's, which nothing reads.
         curve = mortality.curve(self.sex, selected, born, segment)
         curve[1] = np.where(np.isinf(self.time[1]), curve[0], curve[1])
@@ -227,13 +230,19 @@ class OnBasis:
     curve: Ints
     multiplier: Floats
 
+    def by_rate(self, spells: Spells) -> tuple[Spells, Ints]:
+        """Cut on birthdays, and where a select rate changes. Also gives each piece's age."""
+        if (anniversary := anniversary_of(self.curve)[spells.life, spells.row]).any():
+            spells = spells.cut(np.arange(-1.0, AGES), -anniversary)[0]
+        return spells.by_age()
+
     def force(self, spells: Spells, age: Ints) -> Floats:
-        """In each spell's year of age. Past the table's end, it stays at the last finite one."""
+        """At each spell's end, in its year of age. Past the table, it is the last finite one."""
         whose = spells.life, spells.row
         curve, multiplier = self.curve[whose], self.multiplier[whose]
-        return self.mortality.force(
-            curve, np.minimum(age, self.mortality.last_age(curve) - 1), multiplier
-        )
+        into_year = ((spells.ends - age).clip(max=1) - JUST_AFTER).clip(0)
+        age = np.minimum(age, self.mortality.last_age(curve) - 1)
+        return self.mortality.force(curve, age + into_year, multiplier)
 
     def covers(self, spells: Spells, age: Ints) -> Bools:
         below_end = age < self.mortality.last_age(self.curve[spells.life, spells.row])

@@ -1,6 +1,8 @@
 """Valuing several policies under several models in one call, as validation takes most of a call."""
 
 import jointlife
+from jointlife.api import valuing
+from jointlife.engine.results import by_policy
 from tests.support import MODELS, TABLE, policies
 
 
@@ -17,3 +19,15 @@ def rows_by_model(*rows, models=MODELS, options=None, **common):
     """For each model, a dictionary of values for each of these policies."""
     by_model = values_by_model(policies(*rows, **common), models, **options or {})
     return [frame.to_dicts() for frame in by_model.values()]
+
+
+def basis_and_book(book, table, interest, models, **options):
+    """What the API gives the engine, for the results that only a whole run would otherwise show."""
+    reader, basis = valuing._basis(table, interest, models, options)
+    return basis, valuing._in_force(reader, basis, book)
+
+
+def member_deviations(basis, book):
+    """By model, in their order: the standard deviation of each member's loss, at its first row."""
+    rows = by_policy.variances(basis, book).sort("model_no", "policy_no")
+    return rows["member_variance"].sqrt().to_numpy().reshape(-1, book.height)

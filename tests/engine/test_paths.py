@@ -7,15 +7,17 @@ import jointlife
 from tests import paths
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("seed", "select"), [(0, False), (1, True)])
 @pytest.mark.parametrize("draw", [paths.issued, paths.held])
-def test_premiums_reserves_and_deviations(draw, seed):
+def test_premiums_reserves_and_deviations(draw, seed, select, select_table):
     rng = np.random.default_rng(seed)
     cases = [draw(rng) for _ in range(20)]
+    for case in cases if select and draw is paths.issued else ():
+        case.policy.select = paths.SELECT
     book, products = paths.book_of(cases)
     found = jointlife.value(
         book,
-        paths.TABLE,
+        select_table if select else paths.TABLE,
         paths.INTEREST,
         paths.MODELS,
         products=products,
