@@ -135,7 +135,10 @@ class Life:
 
     def hazard(self, dates: Dates) -> Floats:
         """`forces` summed from now to each date."""
-        yearly, past = self._over_year(self.forces), self._until_now([f[:, :1] for f in self.forces])
+        yearly, past = (
+            self._over_year(self.forces),
+            self._until_now([f[:, :1] for f in self.forces]),
+        )
         total = np.cumsum(yearly, axis=1) - yearly - past
         return self._accrued(total, self.forces, dates).reshape(len(total), -1)
 

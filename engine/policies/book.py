@@ -46,7 +46,9 @@ def in_whole_members(policies: pl.DataFrame, size: int) -> Iterable[pl.DataFrame
     number = pl.col("policy_no")
     first = pl.when(pl.col("member_id").is_null()).then(number)
     batch = (first.otherwise(number.min().over("member_id")).rank("min") - 1) // size
-    return policies.with_columns(batch.alias("in batch")).partition_by("in batch", include_key=False)
+    return policies.with_columns(batch.alias("in batch")).partition_by(
+        "in batch", include_key=False
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +156,10 @@ class Book(Columns):
     @cached_property
     def acquisition(self) -> Floats:
         per_amount = self.expense("acquisition") * self.column("amount", 0)
-        fixed, per_member = self.expense("acquisition_fixed"), self.expense("acquisition_per_member")
+        fixed, per_member = (
+            self.expense("acquisition_fixed"),
+            self.expense("acquisition_per_member"),
+        )
         if per_member.any():
             # A member is acquired with the tranche that was issued first.
             order = np.lexsort((-per_member, self.paid_up, -self.duration))

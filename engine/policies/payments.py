@@ -182,7 +182,9 @@ class Contracts:
         first = self.first_increase
         if paid.stream.schedule.timing == "arrears":
             # A claim, or a policy year's last instalment, is for the time before the increase.
-            dated = ~self.book.has_issue[self.rows] | ~np.isnan(self.column("increase_time", np.nan))
+            dated = ~self.book.has_issue[self.rows] | ~np.isnan(
+                self.column("increase_time", np.nan)
+            )
             dated = dated | ~np.isnan(self.column("start_time", np.nan))
             first = first + JUST_AFTER * (~dated | bool(paid.stream.moves))
         terms = {"anchor": self.anchor, "share": paid.share} | terms
@@ -328,7 +330,9 @@ class Contracts:
             charges = [(of_policy, None), (scalar(of_member), by_others)]
         for yearly, others in charges:
             if yearly.any():
-                charge = self.legs(EXPENSE, yearly, scalar(0.0), self.end, indexation=costs.inflation)
+                charge = self.legs(
+                    EXPENSE, yearly, scalar(0.0), self.end, indexation=costs.inflation
+                )
                 yield from maintenance.legs(
                     self.model, charge, self.guarantee, self.benefits_until, others
                 )

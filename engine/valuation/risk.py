@@ -322,7 +322,7 @@ def _moments(
     steps_per_year, phases = _grids(model, borne, policies)
     series, paying = np.isfinite(phases).sum(axis=1), np.flatnonzero(pays)
     size = np.bincount(bearer[paying], minlength=policies) ** 2 * model.size**2
-    for group in groups(distinct(steps_per_year, series, points.kind[place])[1]):
+    for group in groups(distinct(steps_per_year, series, size, points.kind[place])[1]):
         group, count = group[np.argsort(place[group], kind="stable")], int(series[group[0]])
         schedule = Schedule("arrears", int(steps_per_year[group[0]]))
         for part in chunks(years[group] * schedule.frequency * count * size[group], _CELLS):

@@ -1,8 +1,9 @@
 """Valuing several policies under several models in one call, as validation takes most of a call."""
 
+from jointlife.engine.results import by_policy
+
 import jointlife
 from jointlife.api import valuing
-from jointlife.engine.results import by_policy
 from tests.support import MODELS, TABLE, policies
 
 

@@ -3,13 +3,14 @@
 from datetime import date
 
 import numpy as np
+import polars as pl
 import pytest
-
-import jointlife
-from jointlife.api.arguments import life_tables
 from jointlife.engine.assumptions.mortality import Mortality
 from jointlife.engine.core.schedule import Schedule
 from jointlife.engine.models.life import Life
+
+import jointlife
+from jointlife.api.arguments import life_tables
 from tests import paths
 from tests.engine.support import values_by_model
 from tests.support import policies
@@ -52,7 +53,11 @@ def test_the_oldest_select_age_keeps_its_rates_for_the_whole_period(select_table
 
 @pytest.mark.parametrize("kind", ["intensities", "probabilities"])
 def test_a_model_with_states_of_its_own(kind, select_table):
-    model = {"kind": "multistate", "states": ["well", "dead"], kind: {"well->dead": {"life_table": 1}}}
+    model = {
+        "kind": "multistate",
+        "states": ["well", "dead"],
+        kind: {"well->dead": {"life_table": 1}},
+    }
     rows = [{"duration": 0}, {"duration": 1}]
     book = policies(*rows, product="saving", age_x=60.3, term=3).drop("age_y")
     options = {"products": {"saving": {"maturity": {"well": 1}}}} | EXACT
@@ -99,3 +104,15 @@ def test_a_paid_up_policy_issued_today_is_worth_its_single_premium(basis, age, s
     assert [values["single_premium"][0], *values["reserve"][1:3]] == pytest.approx([expected] * 3)
     never_issued = jointlife.value(book.tail(1), paths.TABLE, 0.0, **EXACT | {"age": basis})
     assert values["reserve"][3] == pytest.approx(never_issued["reserve"].item())
+
+
+def test_expected_deaths_are_those_that_a_valuation_expects(select_table):
+    lives = {"birth_x": date(1960, 7, 2), "birth_y": date(1959, 10, 2), "death_x": None}
+    book = pl.DataFrame([lives | {"death_y": None, "issue_date": date(2021, 1, 1)}])
+    models = {name: paths.MODELS[name] for name in ("independent", "frank")}
+    cells = jointlife.experience(book, select_table, models, observed_until=date(2024, 1, 1))
+    for name in models:
+        both_live = paths.chances(name, 60.5, 61.25, paths.SELECT) @ (paths.state_at(36) == 0)
+        # The experience counts years of 365.25 days.
+        expected = cells.filter(model=name)["expected"].sum()
+        assert expected == pytest.approx(-np.log(both_live), rel=3e-3)

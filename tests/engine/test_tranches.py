@@ -24,7 +24,11 @@ def members(rng, count):
         # The same guarantee may begin for several, and the rest may lapse.
         starts = {case.policy.start for case in cases if case.policy.guarantee} - {0}
         lapse_beside_guarantee = starts and any(case.policy.lapse for case in cases)
-        if len(starts) > 1 or lapse_beside_guarantee or min(c.policy.end for c in cases) <= first.now:
+        if (
+            len(starts) > 1
+            or lapse_beside_guarantee
+            or min(c.policy.end for c in cases) <= first.now
+        ):
             continue
         for case in cases:
             case.policy.age_x, case.policy.age_y = first.policy.age_x, first.policy.age_y

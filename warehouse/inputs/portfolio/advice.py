@@ -77,7 +77,9 @@ class Advice:
 
     def warnings(self, stored: bool) -> list[str]:
         """Of a portfolio that is not `stored`, the Python API says itself what is left out."""
-        texts = self.tranches.warnings(self.settings.risk.standard_deviation) if self.tranches else []
+        texts = (
+            self.tranches.warnings(self.settings.risk.standard_deviation) if self.tranches else []
+        )
         if self.settings.mortality and not self.names_segments:
             texts.append(
                 f"[mortality.{next(iter(self.settings.mortality))}] is used by no policy, as the "
