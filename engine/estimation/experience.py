@@ -98,7 +98,7 @@ class _Pieces:
 
         def survival(life: Ints, row: Ints, age: Floats) -> Floats:
             anniversary, hazard = anniversary_of(curves[life, row]), np.zeros(len(age))
-            ends = [0.0, anniversary, 1.0] if len(tables) > 1 else [0.0, 1.0]
+            ends: list[Floats | float] = [0.0, anniversary, 1.0] if len(tables) > 1 else [0.0, 1.0]
             for (force, total, curve), (begin, end) in zip(tables, pairwise(ends), strict=True):
                 at, lived = (curve[life, row], age.astype(np.int64)), (age % 1).clip(begin, end)
                 hazard += total[at] * (end - begin) + force[at] * (lived - begin)

@@ -287,7 +287,8 @@ def loss_moments(
         lapses[legs.policy] |= bool(stream.exits)
     if not model.has_distribution or (lapses.any() and model.size > len(model.states)):
         return None
-    streams, bearer = _net_legs(valuation, name), np.arange(len(book))
+    streams = _net_legs(valuation, name)
+    bearer: Ints = np.arange(len(book))
     if by_member:
         # Tranches that cannot lapse end only with the lives, so they are added up as one policy.
         merged = _first_with_same(book.member, np.where(lapses, bearer, -1))

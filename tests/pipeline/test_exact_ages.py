@@ -28,6 +28,8 @@ interest = 0.01
 group_by = ["product"]
 [compute]
 batch_size = 12
+[expenses]
+maintenance_per_member = 0.1
 """
 # Two members with assumed partners. A has two tranches.
 TRANCHES = policies(
@@ -198,6 +200,15 @@ def test_a_members_tranches_count_once_in_the_deviation_and_an_assumed_partner_b
     for state, reserve in reserves.rows():
         there = chance * (paths.state_at(36) == paths.STATES.index(state))
         assert reserve == pytest.approx(there @ first.worth(first.benefits(), 36) / there.sum())
+
+
+@pytest.mark.parametrize("table", ["valuation", "reserves"])
+def test_a_members_maintenance_is_charged_once_across_batches(random_book, table):
+    two, one = random_book[0].sql(
+        f"SELECT sum(gross_reserve - reserve) FROM {table} WHERE product = 'pension' "
+        "GROUP BY policy_id[1] ORDER BY policy_id[1]"
+    )[:, 0]
+    assert two == pytest.approx(one) and one > 1
 
 
 def test_time_alone_moves_pensions_that_have_grown_as_assumed():
