@@ -56,9 +56,9 @@ def _add_quote_terms(quote: argparse.ArgumentParser) -> None:
     ages = "an age, a birth date, or a range such as 60-70 or 55-75:5"
     quote.add_argument("age_x", type=_ages, nargs="?", metavar="AGE_X", help=ages)
     quote.add_argument("age_y", type=_ages, nargs="?", metavar="AGE_Y", help="none for one life")
-    for life, sex in ("xM", "yF"):
+    for life, usual in (("x", "default M"), ("y", "default: basis.partner_sex")):
         quote.add_argument(f"--birth-{life}", type=_ages, metavar="DATE", help="instead of the age")
-        quote.add_argument(f"--sex-{life}", choices=("M", "F"), type=str.upper, default=sex)
+        quote.add_argument(f"--sex-{life}", choices=("M", "F"), type=str.upper, help=usual)
     quote.add_argument("--product", action="append", default=[], help="default: all that suit")
     quote.add_argument("--term", type=_years, help="default: for life where the product allows")
     quote.add_argument("--amount", type=float, help="the sum or yearly income; default 1000")

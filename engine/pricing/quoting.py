@@ -15,6 +15,7 @@ from jointlife.engine.core.limits import LONGEST_TERM
 from jointlife.engine.core.schedule import Timing
 from jointlife.engine.core.setting import Assumption
 from jointlife.engine.models.base import COUPLE_STATES
+from jointlife.engine.policies.derived import partners_sex
 from jointlife.engine.pricing import comparison, premiums
 from pydantic import Field, model_validator
 
@@ -39,6 +40,13 @@ class Terms(Assumption):
     guarantee: int | None = Field(None, ge=0, le=50)
     indexation: float | None = Field(None, ge=-0.5, le=0.5)
     spouse_share: Share | None = None
+
+    def on(self, basis: ValuationBasis) -> Self:
+        """With y's sex as the basis gives it, unless it is stated."""
+        sex_y = pl.select(partners_sex(pl.lit(self.sex_x), basis.settings.basis.partner_sex)).item()
+        return (
+            self if "sex_y" in self.model_fields_set else self.model_copy(update={"sex_y": sex_y})
+        )
 
     @model_validator(mode="after")
     def _within_term(self) -> Self:

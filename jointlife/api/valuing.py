@@ -207,7 +207,7 @@ def quote(
         [] if a is None else [a] if isinstance(a, int | float | date) else list(a)
         for a in (age_x, age_y)
     )
-    return quoting.quote(basis, x, y, checked(quoting.Terms, given, "arguments"))
+    return quoting.quote(basis, x, y, checked(quoting.Terms, given, "arguments").on(basis))
 
 
 def analysis_of_change(

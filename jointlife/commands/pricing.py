@@ -89,7 +89,8 @@ def quote(arguments: Namespace) -> int:
         require_sealed(store, record, TABLES)
         basis = basis_of(store, record)
     given = {name: getattr(arguments, name) for name in quoting.Terms.model_fields}
-    terms = checked(quoting.Terms, {k: v for k, v in given.items() if v is not None}, "quote")
+    stated = {name: value for name, value in given.items() if value is not None}
+    terms = checked(quoting.Terms, stated, "quote").on(basis)
     ages_x = arguments.age_x or arguments.birth_x
     ages_y = arguments.age_y or arguments.birth_y or []
     if arguments.birth_x and arguments.age_x and not ages_y:
