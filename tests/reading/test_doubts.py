@@ -3,6 +3,7 @@
 import re
 import tomllib
 from datetime import date
+from functools import partial
 
 import polars as pl
 import pytest
@@ -154,6 +155,8 @@ def test_partner_sex_fills_a_blank_and_leaves_a_stated_sex(recwarn):
     rows = {}, {"sex_y": "M"}, {"sex_y": "F"}, {"sex_x": "M"}, {"sex_x": "M", "sex_y": "F"}
     blank, man, woman, his_blank, his_wife = reserves(*rows, partner_sex="other")
     assert blank == man < woman and his_blank == his_wife and not recwarn
+    quote = partial(jointlife.quote, 60, 57, TABLE, 0.03, product="joint_annuity", sex_x="F")
+    assert quote(partner_sex="other").equals(quote(sex_y="M"))
     with pytest.warns(UserWarning, match="1 policy with a woman as x.*basis.partner_sex"):
         assert reserves({}) == pytest.approx([woman])
 
@@ -179,6 +182,7 @@ def test_two_digit_years_follow_the_members_age(project):
         ("01/03/27", "next_increase", "01/04/27", 1927, 2027),
         ("01/03/40", "start_date", "2005-03-01", 1940, 2005),
         ("1925-03-01", "start_date", "01/03/90", 1925, 1990),
+        ("01/03/25", "start_date", "01/03/90", 1925, 1990),
         ("01/03/20", "end_date", "01/03/38", 2020, 2038),
     ]
     book = policies(*({"birth_x": born, name: day} for born, name, day, *_ in cases), **MEMBER)
@@ -187,7 +191,7 @@ def test_two_digit_years_follow_the_members_age(project):
     for row, (_, name, _, born, year) in zip(rows.iter_rows(named=True), cases, strict=True):
         assert (row["birth_x"].year, row[name].year) == (born, year)
     (warning,) = warnings
-    assert "1 policy with a two-digit year in birth_x that fits two centuries" in warning
+    assert "2 policies with a two-digit year in birth_x that fits two centuries" in warning
 
 
 def test_a_date_that_cannot_be_is_told_so_and_a_child_is_not_sent_to_extrapolate(project):
@@ -237,7 +241,8 @@ def test_a_doubtful_setting_reaches_check_and_the_api_without_a_portfolio(projec
             "",
             "1 rate of the yield curve is over 15%.*line 3, column Spot: 0.35",
         ),
-        ("0.012 0.12 0.012", "", "above both its neighbours.*line 3"),
+        ("0.012 0.12 0.012", "", "1 rate .* far from the rates beside it.*line 3"),
+        ("0.012 0.012 0.12", "", "1 rate .* far from the rates beside it.*line 4"),
         ("3% 3% 3%", "per = 100", "3 rates .* scaled twice"),
         ("0.03 0.03 0.03", "date = 2026-12-31", "`date` is ignored"),
         ("0.03 0.03 0.03", "currency = 'EUR'", "`currency` is ignored"),

@@ -334,6 +334,13 @@ ONE_CAUSE = [
         lifetimes(f"{DATED},Issue date\n1950,,1950,,2000-01-01\n1950,,1950,,"),
         "3, column Issue date: is blank, so it is not known since when",
     ),
+    *(
+        (
+            lifetimes(f"{DATED},{heading}\n1950-01-01,,1950,,1900-01-01"),
+            f"2, column {heading}: '1900-01-01' is before \"Birth X\"",
+        )
+        for heading in ("Issue date", "Start date")
+    ),
     (
         lifetimes("Age X,Age Y,Entry age X\n-5,70,60"),
         "2, column Age X: '-5' is a death before birth",

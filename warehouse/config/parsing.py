@@ -90,7 +90,7 @@ def _instead_of(unknown: str, known: list[str]) -> str:
     homes += ["a column of the portfolio"] * (unknown in ROW_TERMS)
     if homes:
         return f"{unknown} belongs in {' or '.join(homes)}"
-    near = difflib.get_close_matches(unknown, known, 1, 0.65)
+    near = difflib.get_close_matches(unknown, known, 1, 0.65) or [k for k in known if unknown in k]
     return f"did you mean {near[0]}?" if near else f"use one of {', '.join(known)}"
 
 

@@ -15,14 +15,10 @@ DOUBTS = [
     Doubt(
         (name,),
         written(name + _IN_DOUBT),
-        f"with a two-digit year in <{name}> that fits two centuries: it is read as {reading}; "
+        f"with a two-digit year in <{name}> that fits two centuries: the one chosen may be wrong; "
         "write those dates in full, as 1925-04-23",
     )
-    for names, reading in (
-        (("birth_x", "birth_y"), "the latest that is not after the row's issue or death, or today"),
-        (("start_date", *_ENDS), "the earlier"),
-    )
-    for name in names
+    for name in ("birth_x", "birth_y", "start_date", *_ENDS)
 ]
 
 
@@ -66,6 +62,14 @@ def with_centuries(frame: pl.DataFrame, valuation_date: date) -> pl.DataFrame:
         in_doubt = fits_a_century_more(birth, last_alive) | (birth < today.dt.offset_by("-130y"))
         earliest = latest.dt.offset_by("-100y").dt.offset_by("1d")
         frame = settled(f"birth_{life}", earliest, in_doubt)
+    if "birth_x" + TWO_DIGITS in frame and "start_date" in frame:
+        # Born in /25 and retired in /90 is a pensioner of 101, and no infant with 64 years to wait.
+        earlier = pl.col("birth_x").dt.offset_by("-100y")
+        is_retired = _first_from(pl.col("start_date"), earlier).is_between(
+            earlier.dt.offset_by("50y"), pl.col("birth_x"), closed="left"
+        )
+        is_earlier = is_retired & pl.col("birth_x" + _IN_DOUBT)
+        frame = frame.with_columns(birth_x=pl.when(is_earlier).then(earlier).otherwise("birth_x"))
     age, duration = (column_or_blank(frame.columns, name) for name in ("age_x", "duration"))
     issued = day("issue_date").fill_null(_years_on(today, -duration.fill_null(0).clip(0, 200)))
     by_age = _years_on(issued, -age.clip(0, 200) - 1)

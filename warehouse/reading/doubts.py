@@ -37,7 +37,7 @@ class Doubt:
     cells: tuple[str, ...]  # the example shows the first of these that its row fills
     rows: pl.Expr
     message: str  # follows "3 policies"
-    settled_by: str = ""  # a key of [basis] that answers the doubt, once it is set
+    settled_by: tuple[str, ...] = ()  # keys of [basis], any of which answers the doubt once set
 
     @cached_property
     def reads(self) -> set[str]:
@@ -70,7 +70,7 @@ class Tally:
         asked = [
             doubt
             for doubt in doubts
-            if doubt.reads - doubt.blanks <= present and doubt.settled_by not in self.stated
+            if doubt.reads - doubt.blanks <= present and self.stated.isdisjoint(doubt.settled_by)
         ]
         blanks = {
             name: column_or_blank(present, name.removesuffix(OR_BLANK))

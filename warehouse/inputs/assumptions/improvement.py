@@ -62,6 +62,10 @@ def _require_scale(table: Table) -> None:
 
 def _published(table: Table, source: Source, findings: Findings) -> Read:
     _require_scale(table)
+    if str(source.year) not in (table.period or ""):
+        warn_if_set(source, findings, "every year of a scale is read", "year")
+    if source.columns.keys() - {"age"}:
+        warn_if_set(source, findings, "the scale is read by its published layout", "columns")
     frame, unread = parsed(table, source, "rate", findings)
     frame = frame.with_columns(
         pl.col("rate") / (table.per if table.per and source.per == 1 else 1),

@@ -50,10 +50,12 @@ SCHEMA = pa.DataFrameSchema(
 _NAMES = Names.of(SCHEMA)
 _PERIODS_PER_YEAR = {"annual": 1, "semiannual": 2, "continuous": None}
 _STALE_DAYS = 45
-_LARGEST_SPIKE = 0.02
 _RATE, _HAS_SIGN = written("rate"), is_written("rate" + IN_PER_CENT)
 _IS_HIGH = (_RATE.abs() > USUAL_GROWTH) & ~_HAS_SIGN & ~written("unit_is_known")
 _RISE, _FALL = _RATE - _RATE.shift(1), _RATE - _RATE.shift(-1)
+# A real curve may be steep, so a rate at either end has to stand further out.
+_IS_SPIKE = (_RISE * _FALL > 0) & (pl.min_horizontal(_RISE.abs(), _FALL.abs()) > 0.02)
+_IS_SPIKE |= pl.min_horizontal(_RISE, _FALL) > 0.05
 _DOUBTS = [
     Doubt(
         ("rate",),
@@ -63,11 +65,8 @@ _DOUBTS = [
     ),
     Doubt(
         ("rate",),
-        (_RISE * _FALL > 0)
-        & (pl.min_horizontal(_RISE.abs(), _FALL.abs()) > _LARGEST_SPIKE)
-        & ~_IS_HIGH.any(),
-        f"over {100 * _LARGEST_SPIKE:g} points above both its neighbours, or below both: a decimal "
-        "point may have slipped; correct it",
+        _IS_SPIKE & ~_IS_HIGH.any(),
+        "far from the rates beside it: a decimal point may have slipped; correct it",
     ),
     Doubt(
         ("rate",),

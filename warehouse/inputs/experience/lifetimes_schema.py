@@ -148,6 +148,14 @@ AS_COMPLETED = pa.DataFrameSchema(
     checks=[
         *_of_life("x", "y"),
         *_of_life("y", "x"),
+        *(
+            rule(
+                f"{name}.after_birth",
+                pl.col(name) >= pl.col("birth_x"),
+                "is before <birth_x>; correct it, or if it stands for no date, clear it",
+            )
+            for name in ("issue_date", "start_date")
+        ),
         rule(
             "issue_date.given",
             _ENTERED | pl.col("entry_age_x").is_not_null() | ~_ENTERED.any(),

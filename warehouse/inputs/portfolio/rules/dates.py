@@ -101,8 +101,8 @@ def _in_members_life(name: str) -> pa.Check:
     return rule(
         f"{name}.after_birth",
         by_date.fill_null(by_age),
-        "is before the member's birth; correct it, or if it stands for no date, clear it or map it "
-        'to "" with `values`',
+        "is before the member's birth; give the true date, or if there is none, clear it or map it "
+        'to "" with `values`' + ". A blank start means in payment" * (name == "start_date"),
     )
 
 

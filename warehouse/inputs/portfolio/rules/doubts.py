@@ -5,6 +5,7 @@ from functools import lru_cache
 import polars as pl
 from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import LIVES
+from jointlife.engine.policies.derived import CHILD_LEAVES_AT
 from jointlife.warehouse.config import doubts as usual
 from jointlife.warehouse.inputs.centuries import OLDEST_USUAL_AGE
 from jointlife.warehouse.inputs.portfolio.rules.dates import AS_IT_STANDS, END
@@ -19,6 +20,7 @@ _LONGEST_GUARANTEE, _LONGEST_PAUSE = 30, 20  # years; the second is until the ne
 _DURATION, _ANNUITY, _DEPENDANT = pl.col("duration"), fact("has_annuity"), fact("is_dependant")
 _IS_DEFERRED = START > _DURATION + INSTANT
 _FOR_LIFE = _ANNUITY & fact("states_are_lives") & END.is_null()
+_GROWN_UP = pl.when(_FOR_LIFE).then(_ADULT).otherwise(CHILD_LEAVES_AT)
 _SAYS_IF_MARRIED = is_written("proportion_married")
 _MAY_HAVE_PARTNER = (
     (pl.col("lives") == 1) & ~_DEPENDANT & ~_SAYS_IF_MARRIED & (pl.col("state") == "both")
@@ -52,7 +54,7 @@ OF_LIVES = [
             (f"sex_{life}",),
             written(f"sex_{life}").is_null() & _is_given(life),
             f"with a blank <sex_{life}>: each such life is taken to be male; fill it in",
-            settled_by="unisex",
+            settled_by=("unisex",),
         )
         for life in "xz"
     ),
@@ -61,13 +63,13 @@ OF_LIVES = [
         (written("sex_x") == "F") & _NO_PARTNERS_SEX,
         "with a woman as x and no <sex_y>: her partner is taken to be a woman too; "
         + _SET_PARTNER_SEX,
-        settled_by="partner_sex",
+        settled_by=("partner_sex", "unisex"),
     ),
     Doubt(
         ("sex_y",),
         written("sex_y").is_not_null().any() & _NO_PARTNERS_SEX & ~_IS_WOMAN,
         f"with a blank <sex_y>: each such life is taken to be female; {_SET_PARTNER_SEX}",
-        settled_by="partner_sex",
+        settled_by=("partner_sex", "unisex"),
     ),
     *(_per_cent(f"multiplier_{n}", usual.USUAL_MULTIPLIER, "85% as 0.85 or 85%") for n in LIVES),
 ]
@@ -117,7 +119,7 @@ _AGES_AND_DATES = [
         pl.any_horizontal(or_blank(f"dated_age_{life}").is_not_null() for life in LIVES),
         "with birth dates: ages are rounded down, as basis.age is not set. That bias overstates a "
         'pension by about 1.3% at 65 and 2.7% at 85; set age = "exact", or age = "last" to keep it',
-        settled_by="age",
+        settled_by=("age",),
     ),
     *(
         Doubt(
@@ -148,9 +150,9 @@ _AGES_AND_DATES = [
     ),
     Doubt(
         ("start_date",),
-        _FOR_LIFE
+        _ANNUITY
         & (pl.col("age_x") + pl.col("start_time") < _ADULT)
-        & (pl.col("age_x") + _DURATION >= _ADULT),
+        & (pl.col("age_x") + _DURATION >= _GROWN_UP),
         f"with a <start_date> before the age of {_ADULT}: each is valued as in payment; correct it",
     ),
     Doubt(
@@ -200,7 +202,7 @@ _PARTNERS = [
         pl.col("assumed"),
         "with <proportion_married>: the man is taken to be 3 years the older, as basis.age_gap is "
         "not set; set it",
-        settled_by="age_gap",
+        settled_by=("age_gap",),
     ),
     Doubt(
         ("sex_y",),
