@@ -85,6 +85,7 @@ SOUND = [
     {"start_date": "2020-06-01", "revaluation": 0.02, "guarantee": 10},
     {"guarantee_end": "2030-01-01", "revaluation": 0},
     {"product": "guaranteed", "guarantee": 0},
+    {"product": "guaranteed", "issue_date": "2026-12-31", "premium_term": 0},
     {"product": "inherits"},
     DEFERRED | {"guarantee": 5, "revaluation": 0.085},
     {"indexation": 0, "next_increase": "2027-04-01", "multiplier_x": 4},

@@ -54,8 +54,9 @@ _RATE, _HAS_SIGN = written("rate"), is_written("rate" + IN_PER_CENT)
 _IS_HIGH = (_RATE.abs() > USUAL_GROWTH) & ~_HAS_SIGN & ~written("unit_is_known")
 _RISE, _FALL = _RATE - _RATE.shift(1), _RATE - _RATE.shift(-1)
 # A real curve may be steep, so a rate at either end has to stand further out.
-_IS_SPIKE = (_RISE * _FALL > 0) & (pl.min_horizontal(_RISE.abs(), _FALL.abs()) > 0.02)
-_IS_SPIKE |= pl.min_horizontal(_RISE, _FALL) > 0.05
+_GAP, _IS_TURN = pl.min_horizontal(_RISE.abs(), _FALL.abs()), _RISE * _FALL > 0
+_STANDS_OUT = (_IS_TURN & (_GAP > 0.02)) | (pl.min_horizontal(_RISE, _FALL) > 0.05)
+_IS_SPIKE = _STANDS_OUT & (2 * _GAP > _RATE)
 _DOUBTS = [
     Doubt(
         ("rate",),

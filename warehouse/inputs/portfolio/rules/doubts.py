@@ -175,7 +175,7 @@ _GUARANTEES = [
         AS_IT_STANDS
         & (GUARANTEE_YEARS > 0)
         & (START == 0)
-        & ~is_written("start_date", "guarantee_end"),
+        & ~is_written("issue_date", "start_date", "guarantee_end"),
         "with a guarantee in years and no <start_date>: all its years are taken to run from the "
         "valuation date; give <start_date>, or <guarantee_end> instead, or 0 as <guarantee> if it "
         "has run out",
