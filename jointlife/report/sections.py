@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from jointlife.engine.estimation.ranking import IN_DOUBT
 from jointlife.warehouse.archive.history import RunRecord
 from jointlife.warehouse.presentation import verdicts
 from jointlife.warehouse.presentation.exhibit import MONEY, Exhibit
@@ -75,7 +76,8 @@ def _ranking(title: str, rows: pl.DataFrame, note: str = "") -> Exhibit:
                 filter(None, [verdicts.name_of(row).removeprefix("the "), row["orientation"]])
             ),
             *(row[name] for name in ("parameters", "aic", "behind_best", "behind_best_se")),
-            "; ".join(filter(None, [row["verdict"], row["note"]])),
+            # The note of a search that did not converge says so itself.
+            "; ".join(filter(None, [row["verdict"] != IN_DOUBT and row["verdict"], row["note"]])),
         ]
         for row in rows.iter_rows(named=True)
     )

@@ -50,12 +50,6 @@ def values(book, interest=0.03, **options):
     return pl.concat(jointlife.value(rows, TABLE, interest, m, **options) for rows, m in parts)
 
 
-def at_todays_premiums(interest=0.03, **options):
-    premiums = values(BOOK).select("policy_id", premium="annual_premium").filter(policy_id="P3")
-    book = BOOK.join(premiums, on="policy_id", how="left")
-    return values(book, interest, **options)["reserve"].sum()
-
-
 @pytest.fixture(scope="module")
 def mixed(tmp_path_factory):
     """No model is fitted to its lifetimes, in which no partner's death is recorded."""
@@ -93,8 +87,14 @@ def test_each_total_has_the_family_pension_under_the_copula(mixed):
 
 def test_the_summary_has_the_whole_books_duration_products_and_scenarios(mixed, store):
     main = Highlights.of(store, parse(mixed.archive.current().configuration))
-    reserve = at_todays_premiums()
-    slope = (at_todays_premiums(0.03 - 1e-6) - at_todays_premiums(0.03 + 1e-6)) / 2e-6
+    today = values(BOOK)
+    premium = today.select("policy_id", premium="annual_premium").filter(policy_id="P3")
+    book, reserve = BOOK.join(premium, on="policy_id", how="left"), today["reserve"].sum()
+
+    def at_todays_premiums(interest=0.03, **options):
+        return values(book, interest, **options)["reserve"].sum()
+
+    slope = (at_todays_premiums(0.03 - 1e-8) - reserve) / 1e-8
     pv01 = at_todays_premiums(0.0299) - reserve
     assert mixed.value("SELECT count(*) FROM liability WHERE duration IS NULL") == 2
     assert main.liability.rows[0] == pytest.approx(
