@@ -91,7 +91,20 @@ def copula_fits(run: ThisRun, lifetimes: pl.DataFrame, life_table: pl.DataFrame)
             run.say(f"copula fits: {done} of {total - 1}")
 
     run.say("fitting copulas")
-    fitted = fit_copulas(lifetimes, options, life_table, spread=run.spread, progress=progress)
+    try:
+        fitted = fit_copulas(lifetimes, options, life_table, spread=run.spread, progress=progress)
+    except ModelError as error:
+        if checks.takes_fitted_copula(run.settings):
+            raise
+        # No reserve depends on the fit, and the lifetimes may still give the experience.
+        unfitted = Finding.not_run("no copula is fitted")
+        findings = checked(
+            run,
+            all_families_fitted=Finding(False, f"No copula is fitted: {error}"),
+            searches_converged=unfitted,
+            dependence_within_reach=unfitted,
+        )
+        return dg.MaterializeResult(check_results=findings)
     fits, cells, curves = vars(fitted).values()
     best = fits.filter("selected").select("family", "orientation", "method", "theta", "tau", "aic")
     return dg.MaterializeResult(

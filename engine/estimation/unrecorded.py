@@ -18,7 +18,7 @@ from scipy import special
 # Deaths are far too few below these shares of those expected. Insured lives may die at a third of
 # a population's rate, but then both lives of a couple do.
 _OF_THE_BASIS, _OF_THE_OTHER_LIFE = 1 / 5, 1 / 3
-# Of the other life's, before its death or after it. Strong dependence moves deaths between the two.
+# Before the other's death or after it, the share is lower: dependence moves deaths between the two.
 _IN_ONE_STATUS = 1 / 10
 # So that a small sample is not doubted, so few must also be this unlikely at half the rate.
 _CHANCE = 0.001

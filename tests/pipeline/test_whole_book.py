@@ -24,7 +24,7 @@ mortality = 0.8
 [results]
 group_by = ["product"]
 [compute]
-batch_size = 2
+reserves_by_year = false
 [fit.copula]
 families = ["frank"]
 orientations = ["survival"]

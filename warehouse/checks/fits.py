@@ -73,8 +73,12 @@ def searches_converged(fits: pl.DataFrame) -> Finding:
     return Finding.unless(unconverged(fits), "No fit's search stopped short of its peak")
 
 
+def takes_fitted_copula(settings: Settings) -> bool:
+    return any(model.kind == "copula" and not model.fixed for model in settings.all_models.values())
+
+
 def all_families_fitted(fits: pl.DataFrame, settings: Settings) -> Finding:
-    if not any(m.kind == "copula" and not m.fixed for m in settings.all_models.values()):
+    if not takes_fitted_copula(settings):
         return Finding.not_run("no model takes a fitted copula")
     unsound = fits.filter(pl.col("status") != "fitted")
     lines = unsound.select(pl.format("{} ({}): {}", "family", "orientation", "note")).to_series()
