@@ -43,6 +43,11 @@ def _libraries() -> str:
     return ", ".join([f"Python {platform.python_version()}", *versions])
 
 
+def has_ended(root: Path, run_id: str) -> bool:
+    """Whether the run is published or held."""
+    return (Archive(root).runs / f"{run_id}.duckdb").exists()
+
+
 def _end_early(archive: Archive, record: RunRecord, reason: str) -> None:
     if record.status == "running" and archive.linked_run() != record.run_id:
         record.status, record.reason, record.finished_at = "failed", reason, now()

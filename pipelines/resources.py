@@ -11,9 +11,9 @@ import polars as pl
 from jointlife.assets.declaring import DRAFT, RUN
 from jointlife.assets.recording import explaining_failure, row_counts
 from jointlife.pipelines import run_status
-from jointlife.pipelines.launched import what_is_run
+from jointlife.pipelines.launched import planned_steps, what_is_run
 from jointlife.pipelines.naming import Names
-from jointlife.pipelines.opening import Caller, open_run
+from jointlife.pipelines.opening import Caller, has_ended, open_run
 from jointlife.warehouse.archive.archive import Archive
 from jointlife.warehouse.archive.history import REVALUATION
 from jointlife.warehouse.errors import InputError, StorageError
@@ -36,6 +36,10 @@ class ProjectRun(dg.ConfigurableResource[Run]):
         assert instance is not None and dagster_run is not None and log is not None
         caller, names, run_id = self.caller, self.names, dagster_run.run_id
         say = caller.say or log.info
+        if not planned_steps(instance, dagster_run, names) or has_ended(self.root, run_id):
+            # Dagster also starts this resource for a team's asset that depends on one of ours.
+            yield InputError("no run is open; read the results from warehouse.duckdb")
+            return
         job, continues = what_is_run(instance, dagster_run, names, self.unused)
         with ExitStack() as stack:
             # Entered first, so that a stop ends the run's record before it tells Dagster.

@@ -70,25 +70,34 @@ def test_a_projects_graph_keeps_the_order_of_the_whole(absent):
     assert ancestors(unused) == {name: whole[name] - unused for name in whole.keys() - unused}
 
 
-def everything(root):
-    """As Materialize runs it in a team's code location, with a process for each step."""
+def teams_job(root, *names):
+    """With a process for each step, as Materialize has in a team's code location."""
+
+    @dg.asset(key=["pensions", "theirs"], deps=[["pensions", "published"]])
+    def theirs():
+        pass
+
+    job = dg.define_asset_job("teams", [dg.AssetKey(["pensions", name]) for name in names])
     ours = build_defs(Path(root), Caller(lambda *_: ("", {})), "pensions")
-    last_two = [["pensions", "sealed"], ["pensions", "published"]]
-    job = dg.define_asset_job("materialize", dg.AssetSelection.assets(*last_two))
-    return dg.Definitions.merge(ours, dg.Definitions(jobs=[job])).resolve_job_def("materialize")
+    return dg.Definitions.merge(ours, dg.Definitions([theirs], jobs=[job])).resolve_job_def("teams")
 
 
 def test_steps_in_processes_of_their_own_make_one_run(pending, tmp_path):
     before = ["raw_portfolio", "portfolio", "premiums", "reserves", "analysis_of_change"]
     assert pending.in_dagster(selection=[*before, "gate", "report"])[0].status == "partial"
-    job = dg.build_reconstructable_job(
-        __name__, "everything", (str(pending.root),), None, str(ROOT)
-    )
+    arguments = (str(pending.root), "sealed", "published", "theirs")
+    job = dg.build_reconstructable_job(__name__, "teams_job", arguments, None, str(ROOT))
     with dg.instance_for_test(temp_dir=str(tmp_path)) as instance:
         result = dg.execute_job(job, instance, SILENT)
-    assert len({event.pid for event in result.get_step_success_events()}) == 2
-    assert amount(pending) == 2 and pending.archive.current().run_id == result.run_id
-    assert pending.archive.faults(pending.archive.current()) == []
+    assert len({event.pid for event in result.get_step_success_events()}) == 3
+    record = pending.archive.current()
+    assert (record.run_id, record.status, amount(pending)) == (result.run_id, "published", 2)
+    assert pending.archive.faults(record) == []
+
+
+def test_a_teams_own_asset_starts_no_run_of_ours(pending):
+    assert teams_job(pending.root, "theirs").execute_in_process(SILENT, in_memory()).success
+    assert len(pending.archive.records()) == 1
 
 
 @pytest.fixture(scope="module")
