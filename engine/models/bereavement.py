@@ -27,7 +27,7 @@ from jointlife.engine.core.schedule import INSTANT, Schedule, part_year, whole_y
 from jointlife.engine.models import fading
 from jointlife.engine.models.base import ByState, Mixture, Multipliers
 from jointlife.engine.models.fading import HazardAhead, Widowhood
-from jointlife.engine.models.lives import BOTH, ONLY_X, ONLY_Y, Couple
+from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, Couple
 from jointlife.engine.models.markov import Alphas
 from jointlife.engine.models.model_points import Block, ModelPoints
 
@@ -163,6 +163,14 @@ class BereavedCouple(Couple):
 
         total = fading.series(widowhood.ahead_at_dates, widowhood.terms, from_before)
         return total.reshape(block.shape) * self._lasts_step(block, life)
+
+    def at_death(self, block: Block, sums: Floats, force: float) -> Floats:
+        """A common shock is the move from `both` to `none`, and not one death after another."""
+        claims = super().at_death(block, sums, force)
+        extra = self.shock * (sums - self._one_at_a_time(sums))[BOTH, NONE]
+        if extra and block.state == BOTH:
+            claims += extra * self.flowing(block, list(np.eye(4)[BOTH]), force)
+        return claims
 
     def after_first_death(self, block: Block, life: int) -> Iterator[Floats]:
         """Those bereaved in one step are taken as equally recent, such that as many outlive the

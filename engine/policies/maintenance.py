@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jointlife.engine.contracts.legs import Legs
-from jointlife.engine.contracts.streams import Stream, while_in
+from jointlife.engine.contracts.streams import EVERY_STATE, Stream, while_in
 from jointlife.engine.core.arrays import Bools, Floats, Ints, groups
 from jointlife.engine.core.schedule import FOR_LIFE, INSTANT
 from jointlife.engine.models.base import Model
+
+_CERTAIN = while_in(EVERY_STATE)
 
 
 class Guarantee(NamedTuple):
@@ -56,9 +58,9 @@ def benefits_until(
     """`benefits` are those that are not guaranteed."""
     policies = guarantee.pays_until.shape[1]
     last = _last_benefit(model, benefits, policies)
+    if not (guarantee.ends > guarantee.begins).any():
+        return Until(last, np.zeros(last.shape))
     pays_until = guarantee.pays_until * (guarantee.pays_until > guarantee.begins)
-    if not pays_until.any():
-        return Until(last, pays_until)
     # A guarantee whose rate is known keeps the policy on the books in every state.
     certain = pays_until[guarantee.opening_state, np.arange(policies)] * ~guarantee.is_open
     # Before any other begins, the states that can lead to it count too.
@@ -85,32 +87,38 @@ def borne_by_earlier(until: Until, order: Ints, member: Ints, duration: Floats) 
 
 
 def _by_state(
-    model: Model, charge: Legs, opens: Floats, closes: Floats
+    model: Model, charge: Legs, closes: Floats, borne_until: Floats | None
 ) -> Iterator[tuple[Stream, Legs]]:
-    """The charge in each state between that state's times; states with the same go together."""
-    opens, closes = np.maximum(charge.opens, opens), np.minimum(charge.closes, closes)
-    together: dict[bytes, list[int]] = {}
+    """The charge in each state until that state's time; states with the same times go together."""
+    closes = np.minimum(charge.closes, closes)
+    if borne_until is None and (certain := closes.min(axis=0)).any():
+        # While it is due in every state, as under a guarantee, it needs no projection.
+        yield _CERTAIN, replace(charge, closes=certain)
+        charge = replace(charge, opens=np.maximum(charge.opens, certain))
+    opens = [charge.opens] * len(closes)
+    if borne_until is not None:
+        opens = list(np.maximum(charge.opens, borne_until))
+    together: dict[tuple[bytes, bytes], list[int]] = {}
     for state, (first, last) in enumerate(zip(opens, closes, strict=True)):
-        together.setdefault(first.tobytes() + last.tobytes(), []).append(state)
+        together.setdefault((first.tobytes(), last.tobytes()), []).append(state)
     for states in together.values():
         stream = while_in(*(model.states[state] for state in states))
         yield stream, replace(charge, opens=opens[states[0]], closes=closes[states[0]])
 
 
 def legs(
-    model: Model, charge: Legs, guarantee: Guarantee, until: Until, borne: Until | None = None
+    model: Model, charge: Legs, guarantee: Guarantee, until: Until, borne: Until | None
 ) -> Iterator[tuple[Stream, Legs]]:
     """`charge` runs for the whole term. Other tranches pay it until the times in `borne`."""
-    borne = borne or Until(*np.zeros((2, *until.in_state.shape)))
     # Outside its own guarantee, a tranche takes another's to have begun in the present state.
-    opens, is_open = np.maximum(*borne), until.opened_in.any(axis=0)
-    if not is_open.any():
-        yield from _by_state(model, charge, opens, until.in_state)
+    borne_until = np.maximum(*borne) if borne else None
+    if not (is_open := until.opened_in.any(axis=0)).any():
+        yield from _by_state(model, charge, until.in_state, borne_until)
         return
     before = replace(charge, closes=guarantee.begins * is_open)
     after = replace(charge, opens=guarantee.ends * is_open)
     for outside in (before, after):
-        yield from _by_state(model, outside, opens, until.in_state)
+        yield from _by_state(model, outside, until.in_state, borne_until)
 
     # While an open guarantee runs, all depends on the state in which it began.
     during = replace(
@@ -121,7 +129,10 @@ def legs(
         opening_state=guarantee.opening_state,
     )
     for state, name in enumerate(model.states):
-        opens = np.maximum(borne.in_state, borne.opened_in[state])
+        borne_until = np.maximum(borne.in_state, borne.opened_in[state]) if borne else None
         closes = np.maximum(until.in_state * model.leads_to[state, :, None], until.opened_in[state])
-        for stream, charged in _by_state(model, during, opens, closes):
-            yield replace(stream, after=name), charged
+        for stream, charged in _by_state(model, during, closes, borne_until):
+            if stream == _CERTAIN:
+                yield replace(while_in(name), guaranteed=True), charged
+            else:
+                yield replace(stream, after=name), charged

@@ -315,8 +315,7 @@ class Contracts:
 
     @cached_property
     def benefits_until(self) -> maintenance.Until:
-        until = maintenance.benefits_until(self.model, self._on_lives, self.guarantee)
-        return until._replace(in_state=np.minimum(until.in_state, self.end))
+        return maintenance.benefits_until(self.model, self._on_lives, self.guarantee)
 
     def expenses(self, borne: maintenance.Until | None) -> Paid:
         """`borne` says, for the whole book, how long earlier tranches pay for each one's member."""
@@ -359,7 +358,7 @@ def _borne_by_earlier(book: Book, every: list[Contracts]) -> maintenance.Until |
     lapse_rate = np.zeros(len(book))
     for contracts in every:
         rows, exits = contracts.rows, contracts.exits
-        until[:, :, rows] = contracts.benefits_until
+        until[:, :, rows] = np.minimum(contracts.benefits_until, contracts.end)
         if exits:
             lapse_rate[rows] = np.mean(exits.lapse_rates) * contracts.column("lapse_rate", 1)
     ends = maintenance.Until(*until)

@@ -12,8 +12,10 @@ import pytest
 from jointlife.engine.results import by_policy, explain, portfolio
 from jointlife.engine.valuation.revaluation import valuations
 
+from jointlife import Bereavement
 from tests import paths
-from tests.engine.support import basis_and_book
+from tests.engine.support import basis_and_book, values_by_model
+from tests.support import policies
 
 FIGURES = ("single_premium", "annual_premium", "gross_premium", "reserve", "gross_reserve")
 COSTS = {"maintenance_per_member": 0.1, "acquisition_per_member": 0.2, "maintenance": 0.01}
@@ -168,3 +170,12 @@ def test_whole_ages_and_a_death_by_year_duration_and_date(sample):
         assert_same(written("by duration", whole), written("by year", whole))
     exact = values_of(*sample.read({"by year": ways["by year"]}, age="exact"))
     assert_same(exact, written("by year", whole))
+
+
+def test_a_common_shock_pays_its_own_sum_as_under_the_markov_couple():
+    sums = {"both->only_x": 1, "both->only_y": 1, "both->none": 2}
+    products = {"double": {"on_transition": sums, "claims": "immediate"}}
+    hardly_fading = Bereavement((1, 1), (0, 0), (1e-9, 1e-9), 3, common_shock=0.01)
+    models = {"fading": hardly_fading, "markov": hardly_fading.without_fading}
+    values = values_by_model(policies(product="double", term=10), models, products=products)
+    assert_same(values["fading"], values["markov"])
