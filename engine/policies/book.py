@@ -46,9 +46,7 @@ def in_whole_members(policies: pl.DataFrame, size: int) -> Iterable[pl.DataFrame
     number = pl.col("policy_no")
     first = pl.when(pl.col("member_id").is_null()).then(number)
     batch = (first.otherwise(number.min().over("member_id")).rank("min") - 1) // size
-    return policies.with_columns(batch.alias("in batch")).partition_by(
-        "in batch", include_key=False
-    )
+    return (rows for _, rows in policies.group_by(batch.alias("in batch"), maintain_order=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,13 +154,10 @@ class Book(Columns):
     @cached_property
     def acquisition(self) -> Floats:
         per_amount = self.expense("acquisition") * self.column("amount", 0)
-        fixed, per_member = (
-            self.expense("acquisition_fixed"),
-            self.expense("acquisition_per_member"),
-        )
-        if per_member.any():
-            # A member is acquired with the tranche that was issued first.
-            order = np.lexsort((-per_member, self.paid_up, -self.duration))
+        fixed = self.expense("acquisition_fixed")
+        if (per_member := self.expense("acquisition_per_member")).any():
+            # A member is acquired with the first tranche issued, of those that have this expense.
+            order = np.lexsort((-per_member, self.paid_up, -self.duration, per_member == 0))
             first = order[np.unique(self.member[order], return_index=True)[1]]
             fixed = fixed + per_member * np.isin(np.arange(len(self)), first)
         return (per_amount + fixed) * ~self.paid_up * self.weight

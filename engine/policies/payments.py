@@ -182,9 +182,8 @@ class Contracts:
         first = self.first_increase
         if paid.stream.schedule.timing == "arrears":
             # A claim, or a policy year's last instalment, is for the time before the increase.
-            dated = ~self.book.has_issue[self.rows] | ~np.isnan(
-                self.column("increase_time", np.nan)
-            )
+            dated = ~self.book.has_issue[self.rows]
+            dated = dated | ~np.isnan(self.column("increase_time", np.nan))
             dated = dated | ~np.isnan(self.column("start_time", np.nan))
             first = first + JUST_AFTER * (~dated | bool(paid.stream.moves))
         terms = {"anchor": self.anchor, "share": paid.share} | terms
@@ -327,14 +326,10 @@ class Contracts:
         if borne:
             by_others = maintenance.Until(*(times[:, self.rows] for times in borne))
             charges = [(of_policy, None), (scalar(of_member), by_others)]
-        for yearly, others in charges:
-            if yearly.any():
-                charge = self.legs(
-                    EXPENSE, yearly, scalar(0.0), self.end, indexation=costs.inflation
-                )
-                yield from maintenance.legs(
-                    self.model, charge, self.guarantee, self.benefits_until, others
-                )
+        for yearly, others in (charge for charge in charges if charge[0].any()):
+            legs = self.legs(EXPENSE, yearly, scalar(0.0), self.end, indexation=costs.inflation)
+            until = self.benefits_until
+            yield from maintenance.legs(self.model, legs, self.guarantee, until, others)
 
     def all(self, borne: maintenance.Until | None) -> Paid:
         yield from self._on_lives

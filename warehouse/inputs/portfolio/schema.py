@@ -119,7 +119,10 @@ def _columns(choices: Choices) -> dict[str, pa.Column]:
             default="unknown",
         ),
         "state_duration": optional(
-            pl.Float64, "Years in the state; required where the value depends on it", YEARS
+            pl.Float64,
+            "Years in the state: for a survivor, since the partner's death. Required where a "
+            "multi-state model depends on it",
+            YEARS,
         ),
         "issue_date": optional(pl.Date, "Instead of `duration`"),
         **_each_life("birth", optional(pl.Date, "Instead of ages")),
