@@ -74,9 +74,8 @@ def book(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("in_force"))
     couples = (EXAMPLE / "couples.csv").read_text() + "130,70,1\n-2,70,2\n"
     inputs = {"portfolio": BOOK, "lifetimes": couples, "census": synthetic.census(TABLE, 1)}
-    return project.configure(
-        SETTINGS, "interest = 0.03\nvaluation_date = 2026-12-31", **inputs
-    ).run()
+    project.configure(SETTINGS, "interest = 0.03\nvaluation_date = 2026-12-31", **inputs).reported()
+    return project
 
 
 def test_every_row_is_valued_or_listed_with_its_line(book):
