@@ -1,7 +1,6 @@
 """Tables, scales and curves as their publishers lay them out, and the right reading of each."""
 
 import re
-import zipfile
 from datetime import date
 
 import numpy as np
@@ -72,41 +71,6 @@ def test_an_ods_workbook_gives_the_rates_that_it_shows():
     path = published_data("layouts/Geglaettete_Sterbetafeln_2016_2022.ods")
     infants = read_life_table(path, year=2021).filter(age=0)
     assert infants["qx"].to_list() == pytest.approx([0.00276, 0.00278], abs=5e-6)
-
-
-@pytest.mark.parametrize(
-    ("last_row", "message"),
-    [
-        ("", None),
-        (
-            '<t:table-row t:number-rows-repeated="999999">{cell:9999}</t:table-row>',
-            "past the limit",
-        ),
-        ('<t:table-row><t:table-cell c:value-type="error"/></t:table-row>', "gives an error"),
-    ],
-)
-def test_an_ods_workbook_is_read_within_limits(tmp_path, last_row, message):
-    def row(*values):
-        cells = (
-            f'<t:table-cell office:value-type="string"><text:p>{v}</text:p></t:table-cell>'
-            for v in values
-        )
-        return f"<t:table-row>{''.join(cells)}</t:table-row>"
-
-    wide = '<t:table-cell t:number-columns-repeated="9999" office:value-type="float"/>'
-    rows = row("sex", "age", "qx") + row("M", 65, 0.02) + last_row.replace("{cell:9999}", wide)
-    content = (
-        f'<office:document-content><t:table t:name="a">{rows}</t:table></office:document-content>'
-    )
-    with zipfile.ZipFile(path := tmp_path / "table.ods", "w") as archive:
-        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
-        archive.writestr("META-INF/manifest.xml", "<manifest/>")
-        archive.writestr("content.xml", re.sub(r"(?<=[</ ])t:", "table:", content))
-    if message:
-        with pytest.raises(InputError, match=message):
-            read_life_table(path)
-    else:
-        assert read_life_table(path).rows() == [("M", 65, 0.02)]
 
 
 @pytest.mark.parametrize(

@@ -102,6 +102,7 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     readings: list[dict[str, Any]] = field(default_factory=list)  # rows of `input_readings`
     headings: dict[str, dict[str, str]] = field(default_factory=dict)  # by file, then column
+    unused: dict[str, list[str]] = field(default_factory=dict)  # headings, by file
     _kinds: dict[tuple[str, str], tuple[int, list[str]]] = field(default_factory=dict)
 
     def note(self, text: str) -> None:

@@ -8,18 +8,22 @@ A schema's `metadata` may hold:
 - `stand_ins`: for a column that a file may lack, the one that it then has instead.
 """
 
+import re
+from math import inf
 from typing import Any
 
 import pandera.polars as pa
 import polars as pl
 from jointlife.warehouse.reading.faults import COLUMN_NAME
-from jointlife.warehouse.reading.limits import LARGEST_SUM
+from jointlife.warehouse.reading.limits import LARGEST_SUM, MOST_COUPLES_A_ROW
+from jointlife.warehouse.reading.units import Kind
 from jointlife.warehouse.reading.values.labels import Labels
 
 PER_CENT = "write 3% as 0.03 or 3%, or set per = 100"
 OR_BLANK = " or blank"
 # pandera turns each failure case into JSON, row by row. Its `check_output` still marks them all.
 _CASES = 1
+_IN_YEARS = re.compile(r"(^|_)(age|term|deferral|duration|guarantee)(_[xyz])?$")
 
 
 def optional(
@@ -36,6 +40,7 @@ def optional(
     - `band`: true if a range such as 51-55 may be written, whose end goes in a column `upper`;
     - `or_year`: true if a bare year may be written for the date, which goes in `<name>_year`;
     - `is_ratio`: true if a doubt needs to know which cells have a % sign;
+    - `is_rate`: true if the option `per` scales it, or else a unit in its heading or a title;
     - `totals`: true if a word such as Total marks a row that sums others;
     - `if_blank`: the remedy for a blank;
     - `default`, `allowed`: what a blank means, and which labels are allowed, in words.
@@ -71,6 +76,21 @@ def within(low: float, high: float, remedy: str = "correct it", above: bool = Fa
         description=f"above {low:g}, up to {high:g}" if above else f"{low:g} to {high:g}",
         n_failure_cases=_CASES,
     )
+
+
+def bounds_of(column: pa.Column) -> tuple[float, float]:
+    """Those that `within` gave it."""
+    ranges = (check.statistics for check in column.checks if check.name == "in_range")
+    return next(((r["min_value"], r["max_value"]) for r in ranges), (-inf, inf))
+
+
+def unit_kind(name: str, column: pa.Column) -> Kind | None:
+    """Of the units that a file may write this column in. Money and counts have a size."""
+    if _IN_YEARS.search(name):
+        return "time"
+    if (most := bounds_of(column)[1]) <= 100 or metadata_of(column, "is_rate"):
+        return "rate"
+    return "size" if MOST_COUPLES_A_ROW <= most < inf else None
 
 
 def _test(data: pa.PolarsData, holds: pl.Expr) -> bool | pl.LazyFrame:

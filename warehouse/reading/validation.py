@@ -141,5 +141,13 @@ def require_valid(
 ) -> None:
     # One line of a table may give several rows, as it does for each sex.
     cell = ["file", "line", "cell", "heading", "value"]
-    findings.add(validate(schema, frame, unread).unique(cell, keep="first", maintain_order=True))
-    findings.raise_faults()
+    faults = validate(schema, frame, unread).unique(cell, keep="first", maintain_order=True)
+    findings.add(faults)
+    repeats = faults.filter(pl.col("problem").str.contains("twice|repeats"))["file"]
+    causes = (
+        f"{file} also has {', '.join(unused)}, which jointlife does not read. If that tells "
+        "several tables apart, keep the rows of one."
+        for file, unused in findings.unused.items()
+        if file in repeats
+    )
+    findings.raise_faults("\n".join(causes))

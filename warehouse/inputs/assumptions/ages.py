@@ -1,11 +1,17 @@
-"""The column and the rules that every table by single years of age has."""
+"""The columns and the rules that every table by single years of age has."""
 
 import pandera.polars as pa
 import polars as pl
 from jointlife.engine.core.limits import OLDEST_AGE
-from jointlife.warehouse.reading.schema import required, rule, whole, within
+from jointlife.warehouse.reading.schema import optional, required, rule, whole, within
+from jointlife.warehouse.reading.values.labels import OFFICIAL_SEX
 
 AGE = required(pl.Float64, "Each single year of age", whole(), within(0, OLDEST_AGE))
+
+
+def sex_column(description: str) -> pa.Column:
+    """Beside rows for each sex, those for both together are passed over."""
+    return optional(OFFICIAL_SEX, description, nullable=False, totals=True)
 
 
 def age_rules(*by: str | pl.Expr, gaps: pl.Expr | bool = False) -> list[pa.Check]:

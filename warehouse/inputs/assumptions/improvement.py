@@ -6,7 +6,7 @@ from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
-from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules
+from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules, sex_column
 from jointlife.warehouse.inputs.assumptions.life_table import for_sex, parsed
 from jointlife.warehouse.inputs.options import warn_if_set, warn_of_unused
 from jointlife.warehouse.reading import life_tables
@@ -16,13 +16,12 @@ from jointlife.warehouse.reading.formats.tables import has_header
 from jointlife.warehouse.reading.life_tables.cells import SCALE, Table
 from jointlife.warehouse.reading.schema import PER_CENT, optional, required, rule, whole, within
 from jointlife.warehouse.reading.validation import require_valid
-from jointlife.warehouse.reading.values.labels import OFFICIAL_SEX
 from jointlife.warehouse.reading.values.parser import read_whole
 
 _HAS_YEAR, _SEX = pl.col("year").is_not_null(), pl.col("sex")
 SCHEMA = pa.DataFrameSchema(
     {
-        "sex": optional(OFFICIAL_SEX, "Without it, the scale serves both", nullable=False),
+        "sex": sex_column("Without it, the scale serves both"),
         "age": AGE,
         "year": optional(
             pl.Float64,
@@ -30,7 +29,10 @@ SCHEMA = pa.DataFrameSchema(
             *(whole(), within(1800, 2300, "give calendar years")),
         ),
         "rate": required(
-            pl.Float64, "The fall in q from the year before", within(-0.2, 0.2, PER_CENT)
+            pl.Float64,
+            "The fall in q from the year before",
+            within(-0.2, 0.2, PER_CENT),
+            is_rate=True,
         ),
     },
     [
@@ -56,8 +58,8 @@ def _require_scale(table: Table) -> None:
             f"{table.name} is {'a table of ' * (table.content in (None, 'mortality'))}"
             f"{table.content or 'mortality'}, not an improvement scale; use the scale's file"
         )
-    if table.unusable:
-        raise InputError(f"{table.name}: {table.unusable}; use a scale by age, or by age and year")
+    if unusable := table.unusable or (table.selection and "its rates are by duration"):
+        raise InputError(f"{table.name}: {unusable}; use a scale by age, or by age and year")
 
 
 def _published(table: Table, source: Source, findings: Findings) -> Read:
@@ -67,10 +69,7 @@ def _published(table: Table, source: Source, findings: Findings) -> Read:
     if source.columns.keys() - {"age"}:
         warn_if_set(source, findings, "the scale is read by its published layout", "columns")
     frame, unread = parsed(table, source, "rate", findings)
-    frame = frame.with_columns(
-        pl.col("rate") / (table.per if table.per and source.per == 1 else 1),
-        title=pl.lit(table.title),
-    )
+    frame = frame.with_columns(title=pl.lit(table.title))
     if source.sign is None and (frame["rate"] <= 0).all() and (frame["rate"] < 0).any():
         raise InputError(
             f"{table.name} can be read in two ways, as none of its rates is above zero. Set "
@@ -89,8 +88,8 @@ def _one_file(file: File, source: Source, findings: Findings) -> list[Read]:
         plain = source.model_copy(
             update={"columns": {"age": age} if (age := source.columns.get("age")) else {}}
         )
-        if every := life_tables.tables_in(file, plain, findings):
-            if every[0].content:
+        if every := life_tables.tables_in(file, plain, findings, SCALE):
+            if every[0].content and not every[0].is_spare:
                 _require_scale(every[0])
             tables = life_tables.chosen(file.name, every, source, findings)[-1]
             return [_published(table, source, findings) for table in tables]
@@ -125,7 +124,7 @@ def read_improvement(
         tables = [table for file in files for table in _one_file(file, source, findings)]
         unread += [faults for _, faults in tables]
         frame = pl.concat((rows for rows, _ in tables), how="diagonal")
-        frame = frame.with_columns(pl.col("rate") / source.per * (source.sign or 1))
+        frame = frame.with_columns(pl.col("rate") * (source.sign or 1))
         # A published scale for one sex may serve both; a sex that is missing from a list is a gap.
         for_both = frame["sex"].is_null().all() or (
             frame["title"][0] and frame["sex"].n_unique() == 1

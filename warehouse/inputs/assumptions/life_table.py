@@ -1,6 +1,6 @@
 """The life table: death rates by sex and age, with any select rates or generations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 
@@ -11,21 +11,21 @@ from jointlife.engine.core.limits import OLDEST_AGE, OPEN
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs.assumptions import table_axes, table_review
-from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules
+from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules, sex_column
 from jointlife.warehouse.inputs.options import warn_if_set, warn_of_unused
-from jointlife.warehouse.reading import life_tables
+from jointlife.warehouse.reading import life_tables, units
 from jointlife.warehouse.reading.faults import Findings, heading_column
 from jointlife.warehouse.reading.formats.tables import Cells
+from jointlife.warehouse.reading.formats.workbook.cells import require_calculated
 from jointlife.warehouse.reading.life_tables.cells import MORTALITY, SCALE, Table
 from jointlife.warehouse.reading.schema import SUM, optional, rule, whole, within
 from jointlife.warehouse.reading.validation import require_valid
-from jointlife.warehouse.reading.values.labels import OFFICIAL_SEX
 from jointlife.warehouse.reading.values.parser import Input, Parser, with_every_column
 
 _COLUMN = ["sex", "year"]  # what one column of a printed table shares
 _AGE, _UPPER, _DURATION = pl.col("age"), pl.col("upper"), pl.col("duration")
 _AXES = {
-    "sex": optional(OFFICIAL_SEX, "The sex; 1 is M and 2 is F", nullable=False),
+    "sex": sex_column("The sex; 1 is M and 2 is F"),
     "age": optional(pl.Float64, "Checked in the second stage", band=True),
     "year": optional(
         pl.Float64, "The year of birth, or of the calendar", whole(), within(1600, 2300)
@@ -96,17 +96,30 @@ class LifeTable:
 
 
 def parsed(
-    table: Table, source: Source, rate: str, findings: Findings
+    table: Table, source: Source, rate: str, findings: Findings, is_scaled: bool = True
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The table's cells as numbers, its rates under this name, and the cells that are none."""
+    """The table's cells as numbers, its rates under this name, and the cells that are none.
+
+    The rates are fractions, and the column `per` says what they were divided by.
+    """
     if table.cells.is_empty():
         raise InputError(f"{table.name} is empty: it has a header but no rows; add them")
-    columns = _AXES | {rate: optional(pl.Float64, "Any of the table's rates")}
-    cells = table.cells.rename({"rate": rate, heading_column("rate"): heading_column(rate)})
-    frame, unread = Parser(columns, source, findings).parse(
-        Cells(table.name, cells, table.headings, table.point_is_decimal)
+    require_calculated(
+        table.name, (text for row in table.cells.drop("line").rows() for text in row)
     )
-    return with_every_column(frame, columns).cast({"sex": pl.String}), unread
+    # Only a scale's rates can be negative.
+    bounds = within(-1 if rate == "rate" else 0, 1)
+    columns = _AXES | {
+        rate: optional(pl.Float64, "Any of the table's rates", bounds, is_rate=is_scaled)
+    }
+    cells = table.cells.rename({"rate": rate, heading_column("rate"): heading_column(rate)})
+    headings = table.headings | {rate: table.headings.get("rate", "") * is_scaled}
+    parser = Parser(columns, source, findings)
+    frame, unread = parser.parse(
+        Cells(table.name, cells, headings, table.point_is_decimal, titles=table.titles * is_scaled)
+    )
+    frame = with_every_column(frame, columns).cast({"sex": pl.String})
+    return frame.with_columns(per=pl.lit(parser.scaling.per.get(rate, 1), pl.Float64)), unread
 
 
 def for_sex(frame: pl.DataFrame, sex: str, findings: Findings) -> pl.DataFrame:
@@ -125,12 +138,27 @@ def _holds_survivors(frame: pl.DataFrame) -> bool:
     return (falls or 0) > 0.9 and alive["qx"].to_numpy().max() >= 1
 
 
-def _rates(table: Table, source: Source, sex: str | None, findings: Findings) -> pl.DataFrame:
+def _numbers(
+    table: Table, source: Source, findings: Findings
+) -> tuple[str, pl.DataFrame, pl.DataFrame]:
+    """Its measure, and its cells as `parsed` gives them."""
     measure = table.measure or "qx"
-    per = source.per if "per" in source.model_fields_set else table.per or 1
-    frame, unread = parsed(table, source, measure, findings)
-    if not table.measure and per == 1 and _holds_survivors(frame):
-        measure, (frame, unread) = "lx", parsed(table, source, "lx", findings)
+    is_stated = table.titles or units.stated([table.headings.get("rate", "")], "rate")
+    if measure == "lx" or not (table.measure or source.per != 1) or table.titles:
+        written, unread = parsed(table, source, measure, findings, is_scaled=False)
+        if not table.measure and source.per == 1 and _holds_survivors(written):
+            return "lx", *parsed(table, source, "lx", findings, is_scaled=False)
+        if measure == "lx" or not (is_stated or source.per != 1):
+            return measure, written, unread
+        # Rates in per cent pass 1 before the age of 80, so the title's unit is another column's.
+        if (written[measure] <= 1).all() and (written["age"] >= 80).any():
+            table = replace(table, titles=())
+    return measure, *parsed(table, source, measure, findings)
+
+
+def _rates(table: Table, source: Source, sex: str | None, findings: Findings) -> pl.DataFrame:
+    measure, frame, unread = _numbers(table, source, findings)
+    per = frame["per"][0]
     if sex and (sex in frame["sex"] or unread.filter(column="sex").is_empty()):
         frame = for_sex(frame, sex, findings)
     elif frame["sex"].is_null().all() and unread.filter(column="sex").is_empty():
@@ -145,8 +173,6 @@ def _rates(table: Table, source: Source, sex: str | None, findings: Findings) ->
     inside = age.is_between(given.min().over(_COLUMN), given.max().over(_COLUMN))
     frame = frame.filter(inside.fill_null(is_given))
     frame = frame.filter(pl.col("duration").is_null() | value.is_not_null()).sort(*_COLUMN, "age")
-    if measure != "lx":
-        frame = frame.with_columns(value / per)
     require_valid(rates_schema(per), frame, findings, unread)
     qx = {
         "qx": value,
@@ -157,7 +183,7 @@ def _rates(table: Table, source: Source, sex: str | None, findings: Findings) ->
     if {OLDEST_AGE, OLDEST_AGE + 1} <= set(frame["age"]):
         findings.note(f"{table.name}: ages above {OLDEST_AGE} are left out")
         frame = frame.filter(age <= OLDEST_AGE)
-    return frame.with_columns(measure=pl.lit(measure if per == 1 else f"{measure} per {per:,g}"))
+    return frame.with_columns(measure=pl.lit(measure if per == 1 else f"{measure} per {per:,.10g}"))
 
 
 def _require_mortality(table: Table) -> None:
@@ -177,15 +203,10 @@ def _one_file(
     is_dated = False
     for file in [data] if isinstance(data, pl.DataFrame) else data:
         name = source.path if isinstance(file, pl.DataFrame) else file.name
-        if not (every := life_tables.tables_in(file, source, findings)):
-            raise InputError(
-                f"{name}: no life table found; it needs a header with age and one of qx, lx or "
-                "mx, and sex unless the sexes are side by side. If they have other names, set "
-                "`columns`"
-            )
+        every = life_tables.tables_in(file, source, findings)
         if all(table.unusable or table.content not in (None, MORTALITY) for table in every):
             _require_mortality(every[0])
-        for layer, tables in enumerate(life_tables.chosen(name, every, source, findings)):
+        for layer, tables in enumerate(life_tables.chosen(name, every, source, findings, sex)):
             for table in [t for t in tables if sex in t.sexes] or tables:
                 _require_mortality(table)
                 table = life_tables.in_chosen_year(table, source)

@@ -5,27 +5,25 @@ import polars as pl
 from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
-from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules
+from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules, sex_column
 from jointlife.warehouse.inputs.options import warn_of_unused
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.formats.headers import Names
 from jointlife.warehouse.reading.formats.tables import read_header
 from jointlife.warehouse.reading.schema import SUM, optional, required, rule, within
+from jointlife.warehouse.reading.units import without_unit
 from jointlife.warehouse.reading.validation import require_valid
 from jointlife.warehouse.reading.values.labels import OFFICIAL_SEX
 from jointlife.warehouse.reading.values.parser import read_whole
 
-_BY_AGE = {
-    "sex": optional(OFFICIAL_SEX, "Without it, the table serves both", nullable=False),
-    "age": AGE,
-}
+_BY_AGE = {"sex": sex_column("Without it, the table serves both"), "age": AGE}
 _ALIASES = {"x": "age"}
 
 
 def rates_schema(column: str) -> pa.DataFrameSchema:
     meaning = "The intensity or yearly probability; `column` may name another heading"
     return pa.DataFrameSchema(
-        _BY_AGE | {column: required(pl.Float64, meaning, within(0, 1000))},
+        _BY_AGE | {column: required(pl.Float64, meaning, within(0, 1000), is_rate=True)},
         age_rules("sex"),
         name="transition_rates",
         metadata={"aliases": _ALIASES},
@@ -58,7 +56,10 @@ def decrements_schema(given: str, causes: tuple[str, ...]) -> pa.DataFrameSchema
         message = "has probabilities that sum to {}, above 1; lower them"
         rules.append(rule("age.sums_to_one", total <= 1 + 1e-9, message, total.round(6)))
     exits = required(
-        pl.Float64, f"A column for each cause, with its {given.replace('_', ' ')}", limits
+        pl.Float64,
+        f"A column for each cause, with its {given.replace('_', ' ')}",
+        limits,
+        is_rate=given != "counts",
     )
     return pa.DataFrameSchema(
         _BY_AGE | {"lx": lives} | dict.fromkeys(causes, exits),
@@ -80,10 +81,11 @@ def read_rates(files: list[File], source: Source, column: str, findings: Finding
     """One transition's intensity or probability by age, and by sex if the file has it."""
     warn_of_unused("a table of rates", files, source, findings)
     schema = rates_schema(column)
-    reading = Findings(warnings=findings.warnings, headings=findings.headings)
+    frame, unread = read_whole(files, source, schema, findings)
     # Other transitions often share the file, so its other columns are no cause for a note.
-    frame, unread = read_whole(files, source, schema, reading)
-    frame = _for_each_sex(frame.with_columns(pl.col(column) / source.per))
+    unused = tuple(f"{name}: columns not used" for name in frame["file"].unique())
+    findings.notes[:] = [note for note in findings.notes if not note.startswith(unused)]
+    frame = _for_each_sex(frame)
     require_valid(schema, frame, findings, unread)
     return frame.select(pl.col("sex").cast(pl.String), pl.col("age").cast(pl.Int64), rate=column)
 
@@ -106,12 +108,14 @@ def read_decrements(
         fixed = Names.of(decrements_schema(given, ()))
         taken = fixed.lookup(source).keys() | {key(name) for name in source.ignore}
         cells = read_header(files[0], source, fixed)
-        causes = tuple("_".join(c.lower().split()) for c in cells if key(c) and key(c) not in taken)
+        causes = tuple(
+            "_".join(c.lower().split())
+            for c in cells
+            if key(c) and taken.isdisjoint(map(key, (c, without_unit(c))))
+        )
     schema = decrements_schema(given, causes)
     frame, unread = read_whole(files, source, schema, findings)
-    frame = _for_each_sex(frame).with_columns(
-        pl.col(causes) / (1 if given == "counts" else source.per)
-    )
+    frame = _for_each_sex(frame)
     require_valid(schema, frame, findings, unread)
     if given == "counts":
         frame = frame.filter(pl.col("lx") > 0).with_columns(pl.col(causes) / pl.col("lx"))

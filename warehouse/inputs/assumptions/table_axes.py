@@ -19,6 +19,7 @@ _SAYS_BIRTH = re.compile(
     r"(?i)year of birth|birth year|cohort|g[eé]n[eé]ration\b|jahrg[aä]ng|geburts"
 )
 _SAYS_CALENDAR = re.compile(r"(?i)calendar|period|kalender")
+_CHOICES = 'set select_by = "issue_age" or "attained_age"'
 _GROUP = 5  # years of age
 
 
@@ -47,25 +48,26 @@ def _by_shape(select: pl.DataFrame, rows: pl.DataFrame) -> str | None:
     return "attained_age" if rows.select(is_level.any()).item() else None
 
 
+def _in_two_ways(table: Table) -> InputError:
+    return InputError(
+        f"{table.name} can be read in two ways. A row of its select rates may follow a life "
+        "from its age at issue, as q[x]+t, or hold lives of one attained age, as q[x-t]+t; "
+        f"see how its publisher prints it, and {_CHOICES}"
+    )
+
+
 def _rows_are(
     select: pl.DataFrame, rates: pl.DataFrame, table: Table, findings: Findings
 ) -> tuple[str, str]:
     """Which ages they are, and what shows it."""
-    if _SAYS_ATTAINED.search(table.description):
-        return "attained_age", "as its description says"
     if shown := _by_shape(select, _along_rows(select, rates)):
         return shown, "as its shape shows"
-    choices = 'set select_by = "issue_age" or "attained_age"'
     is_said = _SAYS_ISSUE.search(table.description)
     if not is_said and select["age"].min() == rates["age"].min():
-        raise InputError(
-            f"{table.name} can be read in two ways. A row of its select rates may follow a life "
-            "from its age at issue, as q[x]+t, or hold lives of one attained age, as q[x-t]+t; "
-            f"see how its publisher prints it, and {choices}"
-        )
+        raise _in_two_ways(table)
     findings.warn(
         f"{table.name}: its select rates are taken to be by age at issue, but its shape would also "
-        f"fit attained ages; check that with its publisher, and {choices}"
+        f"fit attained ages; check that with its publisher, and {_CHOICES}"
     )
     return "issue_age", "as it is labelled" if is_said else "as is usual"
 
@@ -98,23 +100,62 @@ def _in_groups(select: pl.DataFrame, table: Table, findings: Findings) -> pl.Dat
     return rows.unique(["sex", "age", "duration"], keep="first")
 
 
+def _stated(table: Table, source: Source, findings: Findings) -> tuple[str, str] | None:
+    """Which ages the rows are, and who says so, if the user or the headings do."""
+    said = table.selection and table.selection.rows_are
+    if source.select_by and said and said != source.select_by:
+        findings.warn(
+            f"{table.name}: its headings say that its rows are by {said.replace('_', ' ')}, but "
+            "`select_by` says otherwise and is followed; remove it, unless the file is wrong"
+        )
+    if source.select_by:
+        return source.select_by, "as select_by says"
+    if said:
+        return said, "as its headings say"
+    if _SAYS_ATTAINED.search(table.description):
+        return "attained_age", "as its description says"
+    if table.selection and table.selection.ultimate != "own age":
+        if not _SAYS_ISSUE.search(table.description):
+            raise _in_two_ways(table)  # its shape cannot tell, as the ultimate ages hang on it
+        return "issue_age", "as its description says"
+    return None
+
+
+def _ultimate_in_rows(
+    select: pl.DataFrame, rates: pl.DataFrame, years: int, table: Table, findings: Findings
+) -> pl.DataFrame:
+    """Where a row follows a life from issue, its ultimate rate is for the age then reached."""
+    if table.selection and table.selection.ultimate == "unsaid":
+        last = select.filter(_AGE >= 30, duration=years - 1).join(rates, on=["sex", "age"])
+        # A select rate is below the ultimate one that follows it.
+        is_own = (last.select(_QX.gt(1.02 * pl.col("qx_right")).mean()).item() or 0) > 0.5
+        ages = "the age of its row" if is_own else f"the age of its row plus {years}"
+        findings.warn(
+            f"{table.name}: each rate in its last column is taken as the ultimate rate at {ages}; "
+            f"to settle it, head that column qx+{years}, or qx if it is for the row's own age"
+        )
+        if is_own:
+            return rates
+    return rates.with_columns(_AGE + years)
+
+
 def _select(
     rows: pl.DataFrame, table: Table, source: Source, findings: Findings
 ) -> tuple[pl.DataFrame, str]:
     select = rows.drop_nulls("duration").with_columns(_DURATION - _DURATION.min().over("sex"))
     rates, years = rows.filter(_DURATION.is_null()), int(select["duration"].to_numpy().max()) + 1
-    by, why = "issue_age", ""
-    if source.select_by:
-        by, why = source.select_by, "as select_by says"
-    elif (
-        years > 1
-        and (select["age"].unique().sort().diff() == 1).sum() > select["age"].n_unique() / 2
-    ):
+    by, why = _stated(table, source, findings) or ("issue_age", "")
+    has_single_ages = (select["age"].unique().sort().diff() == 1).sum() > select[
+        "age"
+    ].n_unique() / 2
+    if not why and years > 1 and has_single_ages:
         by, why = _rows_are(select, rates, table, findings)
     if by == "attained_age":
         select = select.with_columns(_AGE - _DURATION).filter(
             _DURATION.min().over("sex", "age") == 0
         )
+    elif table.selection and table.selection.ultimate != "own age":
+        rates = _ultimate_in_rows(select, rates, years, table, findings)
     elif (select["age"].min(), select["age"].max()) == (rates["age"].min(), rates["age"].max()):
         along = _along_rows(select, rates)
         if (

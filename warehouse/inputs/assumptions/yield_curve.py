@@ -14,13 +14,18 @@ from jointlife.warehouse.config.doubts import USUAL_GROWTH
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs.options import warn_if_set, warn_of_unused
-from jointlife.warehouse.reading import curves
-from jointlife.warehouse.reading.curves import Curve
+from jointlife.warehouse.reading import curves, units
+from jointlife.warehouse.reading.curves import days, tenors
+from jointlife.warehouse.reading.curves.curve import Curve, as_quoted
+from jointlife.warehouse.reading.curves.layouts import before_first_term
 from jointlife.warehouse.reading.doubts import Doubt, Tally, is_written, written
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.formats.headers import Names
 from jointlife.warehouse.reading.formats.sheets import matching
 from jointlife.warehouse.reading.formats.tables import Cells, has_header, read_cells
+from jointlife.warehouse.reading.formats.workbook import NUMERIC
+from jointlife.warehouse.reading.formats.workbook.cells import require_calculated
+from jointlife.warehouse.reading.life_tables.words import is_number
 from jointlife.warehouse.reading.schema import PER_CENT, optional, required, rule, within
 from jointlife.warehouse.reading.validation import require_valid
 from jointlife.warehouse.reading.values.parser import IN_PER_CENT, Parser
@@ -35,6 +40,7 @@ SCHEMA = pa.DataFrameSchema(
             "The effective yearly spot rate, unless `compounding` or `par` says otherwise",
             within(-0.2, 0.5, PER_CENT),
             is_ratio=True,
+            is_rate=True,
         ),
         "date": optional(pl.Date, "Which curve, where the file has one for each day"),
         "currency": optional(pl.String, "Which curve, where the file has one for each currency"),
@@ -50,6 +56,8 @@ SCHEMA = pa.DataFrameSchema(
 _NAMES = Names.of(SCHEMA)
 _PERIODS_PER_YEAR = {"annual": 1, "semiannual": 2, "continuous": None}
 _STALE_DAYS = 45
+# How publishers mark a term that has no rate.
+_NO_RATE = r"(?i)^\s*([-\u2013\u2014.:]+|n[./]?[ad]\.?)\s*$"
 _RATE, _HAS_SIGN = written("rate"), is_written("rate" + IN_PER_CENT)
 _IS_HIGH = (_RATE.abs() > USUAL_GROWTH) & ~_HAS_SIGN & ~written("unit_is_known")
 _RISE, _FALL = _RATE - _RATE.shift(1), _RATE - _RATE.shift(-1)
@@ -88,54 +96,81 @@ def _listed(file: File, source: Source, today: date, findings: Findings) -> Curv
         warn_if_set(source, findings, "the file has no column of currencies", "currency")
     if "currency" in rows and (source.currency or rows["currency"].n_unique() > 1):
         known = rows["currency"].unique(maintain_order=True).to_list()
-        if len(places := matching(known, source.currency or 0)) != 1:
+        wanted = source.currency or ""
+        if len(places := curves.of_currency(known, wanted) or matching(known, wanted or 0)) != 1:
             raise InputError(f"{name}: set `currency` to one of {', '.join(known)}")
         rows = rows.filter(currency=known[places[0]])
     if "date" in rows and (source.date or rows.select("term").is_duplicated().any()):
-        days = pl.Series(curves.dates_in(rows["date"].to_list(), source), dtype=pl.Date)
-        if not days.has_nulls():
-            day = curves.choose_day(name, days.to_list(), source, today)
-            rows = rows.filter(days == day)
-    # A publisher's parameters may stand between the header and the first term.
-    if (first := rows["term"].str.contains(r"\d").arg_max() or 0) > 1:
-        findings.note(f"{name}: the {first} rows before the first term are passed over")
+        dated = pl.Series(
+            days.dates_in(rows["date"].to_list(), source, parts[0].day_zero), dtype=pl.Date
+        )
+        if not dated.has_nulls():
+            day = days.choose_day(name, dated.to_list(), source, today)
+            rows = rows.filter(dated == day)
+    # A row of units, or a publisher's parameters, may stand between the header and the first term.
+    first = next((at for at, term in enumerate(rows["term"]) if tenors.could_be_term(term)), 0)
+    before = rows[:first].select("term", pl.col("rate").cast(pl.String).fill_null("")).rows()
+    in_words = [text for term, rate in before if not is_number(rate) for text in (term, rate)]
+    titles = (*parts[-1].titles, *in_words)
+    if first > 1 or units.stated(in_words):
+        findings.note(before_first_term(name, rows["term"][:first]))
         rows = rows[first:]
+    headings = parts[0].headings | {"term": tenors.unit_heading(parts[0].headings["term"], titles)}
     title, cells = source.columns.get("rate", ""), rows.select("line", "term", "rate")
-    return Curve(name, title, cells, parts[0].point_is_decimal, day=day, headings=parts[0].headings)
+    return Curve(
+        name, title, cells, parts[0].point_is_decimal, day=day, headings=headings, titles=titles
+    )
 
 
 def _curve(file: File, source: Source, today: date, findings: Findings) -> Curve:
-    is_listed = has_header(file, source, _NAMES)
-    if is_listed or (curve := curves.published_curve(file, source, today)) is None:
+    is_listed = has_header(file, source, _NAMES) and not source.table
+    if is_listed or (curve := curves.published_curve(file, source, today, findings)) is None:
         curve = _listed(file, source, today, findings)
-    if not (compounding := source.compounding or curve.compounding):
+    curve = as_quoted(curve)
+    if not (source.compounding or curve.compounding or curve.may_be_annual):
         raise InputError(
             f"{curve.name} does not say how its rates are quoted; set compounding to "
             '"annual", "semiannual" or "continuous", and par = true if they are par yields'
         )
+    for option, said in (("compounding", curve.compounding), ("par", curve.par or None)):
+        if said and getattr(source, option) not in (None, said):
+            rates = "par yields" if option == "par" else f"rates with {said} compounding"
+            findings.warn(
+                f"{curve.name} holds {rates}, but `{option}` says otherwise and is followed; "
+                "remove it, unless the file is wrong"
+            )
     return replace(
         curve,
-        compounding=compounding,
+        compounding=source.compounding or curve.compounding or "annual",
         par=curve.par if source.par is None else source.par,
-        per=source.per if "per" in source.model_fields_set else curve.per,
     )
 
 
 def _rates(curve: Curve, source: Source, findings: Findings) -> tuple[pl.DataFrame, pl.DataFrame]:
-    terms = pl.Series("term", map(curves.in_years, curve.cells["term"]), pl.String)
-    cells = Cells(
-        curve.name, curve.cells.with_columns(terms), curve.headings, curve.point_is_decimal
+    rows, heading = curve.cells, curve.headings["term"]
+    written_rates = rows["rate"].cast(pl.String)
+    require_calculated(curve.name, [*rows["term"], *written_rates])
+    for note in curve.passed_over:
+        findings.note(note)
+    if (
+        is_missing := written_rates.str.contains(_NO_RATE).fill_null(False)
+    ).any() and not is_missing.all():
+        missing = ", ".join(rows["term"].filter(is_missing).str.strip_prefix(NUMERIC))
+        findings.note(f"{curve.name}: the terms that have no rate are passed over: {missing}")
+        rows = rows.filter(~is_missing)
+    numbers = [tenors.as_number(term, tenors.per_year(heading)) for term in rows["term"]]
+    rows = rows.with_columns(term=pl.Series(numbers, dtype=pl.String))
+    parser = Parser(SCHEMA.columns, source, findings)
+    frame, unread = parser.parse(
+        Cells(curve.name, rows, curve.headings, curve.point_is_decimal, titles=curve.titles)
     )
-    frame, unread = Parser(SCHEMA.columns, source, findings).parse(cells)
     if (frame["term"] == 0).any() and frame.height > 1:
         findings.note(
             f"{curve.name}: the term of 0 is passed over, as nothing is discounted for it"
         )
         frame = frame.filter(pl.col("term").ne_missing(0))
     return frame.cast({"file": pl.String}).with_columns(
-        pl.col("rate") / curve.per,
-        per=pl.lit(curve.per, pl.Float64),
-        unit_is_known=curve.per != 1 or "per" in source.model_fields_set,
+        per=pl.lit(source.per, pl.Float64), unit_is_known="rate" in parser.scaling.per
     ), unread
 
 

@@ -13,11 +13,12 @@ from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.formats.text import Row
 from jointlife.warehouse.reading.formats.workbook import NUMERIC
-from jointlife.warehouse.reading.schema import metadata_of
+from jointlife.warehouse.reading.schema import metadata_of, unit_kind
+from jointlife.warehouse.reading.units import Kind, stated, without_unit
 
 _NOTE = re.compile(r"[#*(©`]|(source|notes?|totals?|sum|end|źródło|uwag\w*|razem|forrás)\b", re.I)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|razem|összesen):?", re.I)
-_DATUM = re.compile(rf"{NUMERIC}?[-+]?\d[\d\s.,/+-]*")
+_DATUM = re.compile(rf"{NUMERIC}?[-+]?\d[\d\s.,/+-]*|{NUMERIC}.*")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Header:
     width: int
     places: dict[str, int]  # each known column's position
     cells: list[str]
+    titles: tuple[str, ...] = ()  # the texts above it
 
     @property
     def headings(self) -> dict[str, str]:
@@ -42,6 +44,7 @@ class Names:
     newer: tuple[str, ...] = ()  # known columns that an earlier release passed over
     extras: tuple[str, ...] = ()  # known columns whose near misses are only warned of
     is_streamed: bool = False  # whether the input is never held whole
+    kinds: dict[str, Kind | None] = field(default_factory=dict)  # of each known column's units
 
     @classmethod
     def of(cls, schema: pa.DataFrameSchema) -> "Names":
@@ -53,6 +56,7 @@ class Names:
             metadata_of(schema, "newer", ()),
             metadata_of(schema, "extras", ()),
             metadata_of(schema, "is_streamed", False),
+            {name: unit_kind(name, column) for name, column in schema.columns.items()},
         )
 
     def lookup(self, source: Source) -> dict[str, str]:
@@ -73,6 +77,7 @@ class Names:
     def find(self, rows: Iterable[Row], source: Source) -> Header | None:
         """The first of the opening rows with the most known names."""
         lookup, best = self.lookup(source), None
+        ignored, titles = {key(name) for name in source.ignore}, list[str]()
         for line, cells in rows:
             if line > limits.HEADER_WITHIN:
                 break
@@ -84,8 +89,15 @@ class Names:
                 for i, c in enumerate(cells)
                 if key(c) in groups.keys() & lookup.keys()
             }
+            # Term (months) is the term, unless another column is.
+            for place, cell in enumerate(cells if places or self.missing(best) else ()):
+                name = lookup.get(key(without_unit(cell)))
+                is_free = key(cell) not in lookup and key(cell) not in ignored
+                if name and is_free and stated([cell])[0].kind == self.kinds.get(name):
+                    places.setdefault(name, place)
             if len(places) > (len(best.places) if best else 0):
-                best = Header(line, len(cells), places, [cell.strip() for cell in cells])
+                best = Header(line, len(cells), places, [c.strip() for c in cells], tuple(titles))
+            titles += filter(None, cells)
         return best
 
     def missing(self, header: Header | None) -> list[str]:
@@ -128,7 +140,8 @@ class Names:
                 other = header.headings[lookup[spelling]]
                 also = f", the second time as {other}" * (other != cell)
                 raise InputError(f"{where}: column {cell} is there twice{also}; remove one")
-            if spelling and spelling not in lookup and spelling not in ignored:
+            is_read = spelling in lookup or place in header.places.values()
+            if spelling and not is_read and spelling not in ignored:
                 # Passing over a misspelt column would put a default in place of its values.
                 for near in difflib.get_close_matches(spelling, absent, 1, 0.85):
                     if near[:-1] == spelling[:-1] and near[-1] in "xyz":
@@ -141,6 +154,11 @@ class Names:
                     if not (is_older or absent[near] in self.extras):
                         raise InputError(doubt)
                     findings.warn(doubt)
+                if (meant := lookup.get(key(without_unit(cell)))) and meant not in header.places:
+                    findings.warn(
+                        f"{where}: column '{cell}' is not read, as {meant} cannot be given in that "
+                        f'unit; convert it, or set ignore = ["{cell}"]'
+                    )
                 unused.append(cell)
         for column in (column for column in source.values if key(column) in absent):
             findings.warn(
@@ -148,6 +166,7 @@ class Names:
                 "map one with `columns`, or remove it"
             )
         if unused:
+            findings.unused[name] = unused
             findings.note(f"{name}: columns not used: {', '.join(unused)}")
         return header
 
@@ -165,15 +184,21 @@ def _is_note(cells: list[str], width: int, after_gap: bool) -> bool:
     return after_gap and len(filled) <= 2 and len(filled) < width and not cells[-1].isdigit()
 
 
+def line_of(row: Row) -> str:
+    return " ".join(" ".join(row[1]).replace(NUMERIC, "").split())
+
+
+def note_on(name: str, row: Row) -> str:
+    return f"{name}, line {row[0]}: read as a note: {line_of(row)[:80]!r}"
+
+
 def count_notes(name: str, rows: list[Row], width: int, findings: Findings) -> int:
     """How many of these closing rows, none of them empty, are notes or totals."""
     gaps = [i for i in range(1, len(rows)) if rows[i][0] > rows[i - 1][0] + 1]
     count = 0
     for index in range(len(rows) - 1, -1, -1):
-        line, cells = rows[index]
-        if not _is_note(cells, width, any(index - 10 < gap <= index for gap in gaps)):
+        if not _is_note(rows[index][1], width, any(index - 10 < gap <= index for gap in gaps)):
             break
-        text = " ".join(cell for cell in cells if cell).replace(NUMERIC, "")
-        findings.note(f"{name}, line {line}: read as a note: {text[:80]!r}")
+        findings.note(note_on(name, rows[index]))
         count += 1
     return count

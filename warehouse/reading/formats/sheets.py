@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property, partial
 from itertools import chain
 
@@ -10,8 +11,10 @@ from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.reading import limits
+from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.formats import tables, text, workbook
 from jointlife.warehouse.reading.formats.text import Row
+from jointlife.warehouse.reading.formats.workbook.cells import EXCEL_DAY_ZERO, require_calculated
 
 _MOST_LISTED = 60
 
@@ -23,6 +26,8 @@ class Sheet:
     title: str = ""  # in a workbook
     delimiter: str | None = None
     unterminated: bool = False
+    day_zero: date = EXCEL_DAY_ZERO
+    hint: str = ""  # to end a message that says that no table was found
 
     @cached_property
     def rows(self) -> list[Row]:
@@ -31,6 +36,10 @@ class Sheet:
     @property
     def point_is_decimal(self) -> bool:
         return self.delimiter in (",", " ")
+
+    def require_calculated(self) -> None:
+        """For a sheet with no table to be found, as formulas without values may be the cause."""
+        require_calculated(self.name, (cell for _, cells in self.rows for cell in cells))
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,11 @@ class Xml:
 
 def cell_at(cells: list[str], place: int | None) -> str:
     return cells[place].strip() if place is not None and place < len(cells) else ""
+
+
+def texts_of(rows: list[Row]) -> list[str]:
+    texts = (cell.strip() for _, cells in rows for cell in cells)
+    return [text.removeprefix(workbook.NUMERIC) for text in texts if text]
 
 
 def rows_of(frame: pl.DataFrame) -> list[Row]:
@@ -74,19 +88,30 @@ def _parquet_rows(file: File) -> list[Row]:
     return rows_of(pl.concat(tables.parquet_batches(file, limits.SMALL_FILE // 8)))
 
 
-def sheets_of(file: File, source: Source, score: Callable[[Sheet], int]) -> list[Sheet] | Xml:
+def sheets_of(
+    file: File, source: Source, score: Callable[[Sheet], int], findings: Findings
+) -> list[Sheet] | Xml:
     """Text is split at the delimiter whose opening rows score highest."""
     head = tables.head_of(file)
     if workbook.is_workbook(head):
-        every = workbook.sheets(file, source)
+        book = workbook.open_book(file, source, findings)
         return [
-            Sheet(f"{file.name}[{title}]" if len(every) > 1 else file.name, read, title)
-            for title, read in every.items()
+            Sheet(
+                book.name_of(sheet),
+                partial(workbook.rows_in, sheet),
+                sheet.title,
+                day_zero=sheet.day_zero,
+                hint=book.hint,
+            )
+            for sheet in book.sheets
         ]
     if head.startswith(b"PAR1"):
         return [Sheet(file.name, partial(_parquet_rows, file))]
     content = _text(file, source, score)
-    return content if isinstance(content, Xml) else [content]
+    if isinstance(content, Xml):
+        return content
+    text.check_quotes(file.name, content.rows, content.delimiter or ",", findings)
+    return [content]
 
 
 def numbered(titles: Sequence[str]) -> str:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import date
 from functools import partial
 from itertools import chain, islice
 from typing import Any
@@ -16,6 +17,11 @@ from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.formats import text, workbook
 from jointlife.warehouse.reading.formats.headers import Header, Names, count_notes
 from jointlife.warehouse.reading.formats.text import Row, Text
+from jointlife.warehouse.reading.formats.workbook.cells import (
+    EXCEL_DAY_ZERO,
+    Merged,
+    require_calculated,
+)
 
 _PARQUET_ROWS = 500_000
 _TAIL_LINES = 100
@@ -30,6 +36,8 @@ class Cells:
     headings: dict[str, str]  # the file's own, by column
     point_is_decimal: bool = False  # whether 1.234 needs no other evidence
     guessed_code_page: bool = False
+    titles: tuple[str, ...] = ()  # the texts above and below the table, which may state a unit
+    day_zero: date = EXCEL_DAY_ZERO
 
 
 def head_of(file: File) -> bytes:
@@ -57,6 +65,14 @@ def _frame(rows: list[Row], header: Header) -> pl.DataFrame:
         for name, place in header.places.items()
     }
     return pl.DataFrame({"line": pl.Series([line for line, _ in rows], dtype=pl.Int64), **columns})
+
+
+def _without_notes(
+    name: str, rows: list[Row], header: Header, findings: Findings
+) -> tuple[list[Row], tuple[str, ...]]:
+    """The rows of data, and the texts around them."""
+    end = len(rows) - count_notes(name, rows, header.width, findings)
+    return rows[:end], (*header.titles, *(cell for _, cells in rows[end:] for cell in cells))
 
 
 def check_widths(name: str, rows: list[Row], header: Header, ends_file: bool) -> None:
@@ -136,8 +152,10 @@ def _from_text(file: File, source: Source, names: Names, findings: Findings) -> 
             parts.append(frame)
             data, line = b"", lines.stop
         rows = filled(text.rows(file.name, (data + tail).decode(), line, delimiter))
+        text.check_quotes(file.name, rows, delimiter, findings)
+        titles = header.titles
         if following is None:
-            rows = rows[: len(rows) - count_notes(file.name, rows, header.width, findings)]
+            rows, titles = _without_notes(file.name, rows, header, findings)
             if (tail.count(b'"') % 2 and block.unterminated) or _swallowed(rows):
                 raise InputError(
                     f"{file.name}, line {rows[-1][0] if rows else line}: a quote is never closed; "
@@ -145,7 +163,9 @@ def _from_text(file: File, source: Source, names: Names, findings: Findings) -> 
                 )
         check_widths(file.name, rows, header, following is None)
         frame = pl.concat([*parts, _frame(rows, header)])
-        yield Cells(file.name, frame, header.headings, delimiter == ",", block.guessed_code_page)
+        yield Cells(
+            file.name, frame, header.headings, delimiter == ",", block.guessed_code_page, titles
+        )
         if block := following:
             data, line = block.data, block.first_line
 
@@ -162,21 +182,61 @@ def _split_tail(data: bytes) -> tuple[bytes, bytes]:
     return data[: end + 1], data[end + 1 :]
 
 
-def _from_workbook(file: File, source: Source, names: Names, findings: Findings) -> Iterator[Cells]:
-    sheets = {title: read() for title, read in workbook.sheets(file, source).items()}
-    headers = {title: names.find(rows, source) for title, rows in sheets.items()}
-    complete = [title for title, header in headers.items() if not names.missing(header)]
-    if len(complete) > 1:
-        raise InputError(
-            f"{file.name}: sheets {', '.join(complete)} all hold this table; choose with `sheet`"
+def _check_merged(
+    name: str,
+    merged: list[Merged],
+    rows: list[Row],
+    header: Header,
+    names: Names,
+    findings: Findings,
+) -> None:
+    """A merged cell gives its value to each cell that it covers, but a sum may be their total."""
+    lines, shared = {line for line, _ in rows}, []
+    for area in merged:
+        columns = [column for column, place in header.places.items() if place in area.places]
+        covered = len(columns) * sum(line in lines for line in area.lines) if columns else 0
+        if covered > 1 and (
+            sums := [column for column in columns if names.kinds[column] == "size"]
+        ):
+            raise InputError(
+                f"{name}, line {area.lines[0]}, column {header.headings[sums[0]]}: the merged cell "
+                f"{area} may be the value of each cell or their total; unmerge it, and fill them in"
+            )
+        shared += [area] * (covered > 1)
+    if shared:
+        findings.note(
+            f"{name}: each cell under a merged one takes its value, as in {shared[0]} "
+            f"({len(shared):,} in all)"
         )
-    scores = {title: len(header.places) if header else 0 for title, header in headers.items()}
-    title = complete[0] if complete else max(scores, key=scores.__getitem__)
-    name = f"{file.name}[{title}]" if len(sheets) > 1 else file.name
-    header = names.accept(name, headers[title], source, findings)
-    rows = filled([row for row in sheets[title] if row[0] > header.line])
-    rows = rows[: len(rows) - count_notes(name, rows, header.width, findings)]
-    yield Cells(name, _frame(rows, header), header.headings)
+
+
+def _from_workbook(file: File, source: Source, names: Names, findings: Findings) -> Iterator[Cells]:
+    book = workbook.open_book(file, source, findings)
+    contents = {sheet: sheet.read() for sheet in book.sheets}
+    headers = {sheet: names.find(content.rows, source) for sheet, content in contents.items()}
+    complete = [sheet for sheet, header in headers.items() if not names.missing(header)]
+    if len(complete) > 1:
+        titles = ", ".join(sheet.title for sheet in complete)
+        raise InputError(f"{file.name}: sheets {titles} all hold this table; choose with `sheet`")
+    scores = {sheet: len(header.places) if header else 0 for sheet, header in headers.items()}
+    sheet = complete[0] if complete else max(scores, key=scores.__getitem__)
+    name, (rows, merged), header = book.name_of(sheet), contents[sheet], headers[sheet]
+    # Without a whole header, any such formula may be the cause.
+    headings = header.cells if header and complete else (c for _, cells in rows for c in cells)
+    require_calculated(name, headings)
+    try:
+        header = names.accept(name, header, source, findings)
+    except InputError as error:
+        raise InputError(f"{error}{book.hint}") from None
+    if others := [other.title for other in book.sheets if other != sheet and contents[other].rows]:
+        findings.note(f"{file.name}: sheets not used: {', '.join(others)}")
+    rows = filled([row for row in rows if row[0] > header.line])
+    rows, texts = _without_notes(name, rows, header, findings)
+    _check_merged(name, merged, rows, header, names, findings)
+    frame = _frame(rows, header)
+    for column in frame.drop("line"):
+        require_calculated(name, column)
+    yield Cells(name, frame, header.headings, titles=texts, day_zero=sheet.day_zero)
 
 
 def _bytes_of(column: Any) -> int:

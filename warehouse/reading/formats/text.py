@@ -9,12 +9,14 @@ import unicodedata
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.reading import limits
+from jointlife.warehouse.reading.faults import Findings
 
 DELIMITERS = (",", ";", "\t", "|")
 BLOCK_BYTES = 24 * 2**20
@@ -154,9 +156,27 @@ def rows(name: str, text: str, first_line: int, delimiter: str) -> Iterator[Row]
         raise InputError(f"{name}, line {line}: {error}; look for an unclosed quote") from None
 
 
+def check_quotes(name: str, table: list[Row], delimiter: str, findings: Findings) -> None:
+    """Two stray quotes make one cell of all that lies between them, rows included."""
+    for line, cells in table:
+        for cell in cells:
+            if "\n" in cell and cell.count(delimiter) >= max(len(cells) - 1, 1):
+                parts = cell.replace("\n", delimiter).split(delimiter)
+                if any(re.fullmatch(r"\s*-?\d[\d.,/-]*\s*", part) for part in parts):
+                    findings.warn(
+                        f"{name}, line {line}: a quoted cell runs on to line "
+                        f"{line + cell.rstrip().count(chr(10))} and holds what look like rows, "
+                        f"which are not read: {cell[:60]!r}; if the quote is a stray one, remove it"
+                    )
+
+
+def unaccented(text: str) -> str:
+    """In lower case, too."""
+    plain = unicodedata.normalize("NFKD", text.casefold().replace("ł", "l"))
+    return "".join(c for c in plain if not unicodedata.combining(c))
+
+
+@lru_cache(4096)
 def words(text: str) -> str:
     """In lower case and without accents or punctuation, a space between each."""
-    plain = unicodedata.normalize("NFKD", text.casefold().replace("ł", "l"))
-    return " ".join(
-        re.findall(r"[^\W_]+", "".join(c for c in plain if not unicodedata.combining(c)))
-    )
+    return " ".join(re.findall(r"[^\W_]+", unaccented(text)))

@@ -1,24 +1,20 @@
-"""Tables under a header, with the sexes in a column, in titles or side by side."""
+"""A table's header: which columns hold its ages and its rates, and whose rates they are."""
 
-import re
-from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
-import polars as pl
 from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
-from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.reading import limits
-from jointlife.warehouse.reading.faults import Findings
-from jointlife.warehouse.reading.formats import tables
-from jointlife.warehouse.reading.formats.headers import Header, Names, count_notes
-from jointlife.warehouse.reading.formats.sheets import Sheet, cell_at
+from jointlife.warehouse.reading.formats.headers import Names
+from jointlife.warehouse.reading.formats.sheets import Sheet, cell_at, texts_of
 from jointlife.warehouse.reading.formats.text import Row
 from jointlife.warehouse.reading.formats.workbook import NUMERIC
-from jointlife.warehouse.reading.life_tables import words
-from jointlife.warehouse.reading.life_tables.cells import COLUMNS, SCALE, Table
-from jointlife.warehouse.reading.life_tables.words import BOTH, MEASURES, Heading
+from jointlife.warehouse.reading.life_tables import columns as choosing
+from jointlife.warehouse.reading.life_tables import select, words
+from jointlife.warehouse.reading.life_tables.columns import Column
+from jointlife.warehouse.reading.life_tables.words import MEASURES, Heading
 
 NAMES = Names(
     ("sex", "age", "year", *MEASURES, "qy", "ly"),
@@ -26,17 +22,6 @@ NAMES = Names(
     {"x": "age", "y": "age", "age x": "age", "age (years)": "age", "q": "qx"},
 )
 _HEADER_ROWS = 4
-_PERIOD = re.compile(r"((?:1[6-9]|2[01])\d\d)(?:\s*[-/\u2013]\s*(\d\d|\d{4}))?")
-
-
-@dataclass(frozen=True)
-class _Column:
-    place: int
-    age: int  # the place of its ages
-    heading: Heading
-    text: str
-    table: str  # the words that tell its table from others
-    is_spare: bool = False
 
 
 @dataclass(frozen=True)
@@ -45,7 +30,12 @@ class Grid:
 
     rows: list[Row]
     at: int
-    lookup: dict[str, str]
+    source: Source
+    lines: tuple[int, ...] = ()  # of a table turned on its side: the file's line for each column
+
+    @cached_property
+    def lookup(self) -> dict[str, str]:
+        return NAMES.lookup(self.source)
 
     @cached_property
     def _texts(self) -> list[list[str]]:
@@ -54,7 +44,14 @@ class Grid:
         several = [cells for cells in above if sum(bool(cell.strip()) for cell in cells) > 1]
         header = [self.rows[self.at][1], *reversed(several)]
         width = max(map(len, header))
-        return [[cell_at(cells, place) for place in range(width)] for cells in header]
+        lowest, *higher = ([cell_at(cells, place) for place in range(width)] for cells in header)
+        if higher and any(map(select.position_of, lowest)):
+            # "Ultimate" may stand a row higher than the durations.
+            lowest = [
+                text or over * (select.position_of(over) == select.Position(None))
+                for text, over in zip(lowest, higher[0], strict=True)
+            ]
+        return [lowest, *higher]
 
     @cached_property
     def _headings(self) -> list[list[Heading]]:
@@ -69,12 +66,29 @@ class Grid:
 
     @cached_property
     def titles(self) -> list[str]:
-        texts = (cell.strip() for _, cells in self.rows[: self.at] for cell in cells)
-        return [text.removeprefix(NUMERIC) for text in texts if text]
+        return texts_of(self.rows[: self.at])
+
+    def _counts_up(self, place: int) -> bool:
+        below = [cell_at(cells, place) for _, cells in self.rows[self.at + 1 : self.at + 6]]
+        ages = [int(text) for text in below if text.isdecimal() and len(text) < 4]
+        return len(ages) > 2 and ages == list(range(ages[0], ages[0] + len(ages)))
 
     @cached_property
     def ages(self) -> list[int]:
-        return self.places("age")
+        """Those so headed, and any that begin another table under an unknown heading."""
+        named, lowest = self.places("age"), self._headings[0]
+        rates = [i for i, h in enumerate(lowest) if h.name in MEASURES or h.sex or h.year]
+        unknown = [i for i, h in enumerate(lowest) if h == Heading() and i not in named]
+        ages = named
+        for place in filter(self._counts_up, unknown if named else ()):
+            more = sorted([*ages, place])
+            if all(any(a < i < b for i in rates) for a, b in pairwise([*more, len(lowest)])):
+                ages = more
+        return ages
+
+    @cached_property
+    def sexes(self) -> list[int]:
+        return self.places("sex")
 
     def places(self, name: str) -> list[int]:
         lowest, *above = self._headings
@@ -90,10 +104,16 @@ class Grid:
             return [0] * (not lowest[0].name and not lowest[0].sex)
         return places
 
-    def heading(self, name: str) -> str:
+    def text_at(self, place: int) -> str:
         """The lowest text over that column, if it has any."""
-        texts = (row[place] for place in self.places(name) for row in self._texts)
-        return " ".join(next(filter(None, texts), "").split())
+        return " ".join(next(filter(None, (row[place] for row in self._texts)), "").split())
+
+    def heading(self, name: str) -> str:
+        return next(filter(None, map(self.text_at, self.places(name))), "")
+
+    def has_header_row(self, filled: list[str]) -> bool:
+        """Whether these cells repeat a row of the header, as the top of a new page does."""
+        return any(filled == list(filter(None, row)) for row in self._texts)
 
     def _over(self, place: int) -> list[tuple[str, Heading]]:
         """From the lowest up: the label of each higher row that spans this column."""
@@ -109,34 +129,37 @@ class Grid:
                 spans.append((texts[start], headings[start]))
         return spans
 
-    def _column(self, place: int) -> _Column:
+    def _column(self, place: int) -> Column:
         text, meaning, over = self._texts[0][place], self._headings[0][place], self._over(place)
-        ages = self.ages
         labels = [text, *(label for label, heading in over if heading.sex or not heading.name)]
+        labels = list(dict.fromkeys(labels))
         if not meaning.name:
             above = next((h for _, h in over if h.name in (*MEASURES, words.OTHER)), Heading())
-            meaning = replace(meaning, name=above.name, per=meaning.per or above.per)
-        meaning = replace(
-            meaning,
-            sex=meaning.sex or next((h.sex for _, h in over if h.sex), None),
-            per=meaning.per or next((h.per for _, h in over if h.name == meaning.name), None),
+            meaning = replace(meaning, name=above.name)
+        of_rates = [(text, meaning), *((t, h) for t, h in over if h.name in (meaning.name, None))]
+        unit_heading, per = next(
+            ((t, h.per) for t, h in of_rates if h.per and (t == text or h.name)), (text, None)
         )
-        return _Column(
+        return Column(
             place,
-            max((age for age in ages if age < place), default=ages[0]),
-            meaning,
+            max((age for age in self.ages if age < place), default=self.ages[0]),
+            replace(
+                meaning, sex=meaning.sex or next((h.sex for _, h in over if h.sex), None), per=per
+            ),
+            text,
             " ".join(" ".join(reversed(labels)).replace(NUMERIC, "").split()),
             " ".join(map(words.without_sex, labels[bool(meaning.year) :])).strip(),
+            " ".join(unit_heading.removeprefix(NUMERIC).split()),
         )
 
-    def _with_centred_sexes(self, columns: list[_Column]) -> list[_Column]:
+    def _with_centred_sexes(self, columns: list[Column]) -> list[Column]:
         """A label may stand anywhere over its columns, so as many of each are paired in order."""
         for headings in self._headings[1:]:
             sexes = [
                 label.sex for label in headings if label.sex and label.name not in ("age", "sex")
             ]
             unsaid = all(not self._headings[0][column.place].sex for column in columns)
-            if len(sexes) == len(columns) > 1 and unsaid:
+            if len(sexes) == len(columns) > 1 and unsaid and not columns[0].position:
                 return [
                     replace(column, heading=replace(column.heading, sex=sex), table="")
                     for column, sex in zip(columns, sexes, strict=True)
@@ -144,36 +167,48 @@ class Grid:
         return columns
 
     @cached_property
-    def columns(self) -> list[_Column]:
-        """Those that hold rates. Beside one column of ages, only the best measure counts."""
-        if not self.ages:
-            return []
-        taken = {place for name in ("age", "sex", "year") for place in self.places(name)}
-        every = [
-            self._column(i) for i, text in enumerate(self._texts[0]) if text and i not in taken
+    def further(self) -> list[int]:
+        """The places of the columns that hold no ages, sexes, years or rates."""
+        taken = {*self._keys, *(column.place for column in self.columns)}
+        return [place for place in range(len(self._texts[0])) if place not in taken]
+
+    @cached_property
+    def _keys(self) -> set[int]:
+        return {*self.ages, *self.sexes, *self.places("year")}
+
+    @property
+    def _is_named(self) -> bool:
+        """Whether the user has named the column of rates, which leaves no doubt."""
+        return bool(self.source.columns.keys() - {"age", "sex", "year"})
+
+    @cached_property
+    def _every(self) -> list[Column]:
+        ignored, lowest = {key(name) for name in self.source.ignore}, enumerate(self._texts[0])
+        places = (
+            i for i, text in lowest if text and key(text) not in ignored and i not in self._keys
+        )
+        return list(map(self._column, places)) if self.ages else []
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        """Those that hold rates."""
+        is_named = self._is_named
+        ages = {place: self.text_at(place) for place in self.ages}
+        every = self._every if is_named else choosing.with_select_tables(self._every, ages)
+        return choosing.with_x_for_men(self._with_centred_sexes(choosing.of_rates(every, is_named)))
+
+    @cached_property
+    def unnamed(self) -> list[Column]:
+        """Those whose headings do not say what they hold. One headed by a sex may be a table."""
+        return [
+            replace(
+                column,
+                is_spare=self._is_named or not column.heading.is_plain,
+                is_rival=not self._is_named,
+            )
+            for column in self._every
+            if column.place in self.further and not column.heading.name and column.may_be_meant
         ]
-        rates: list[_Column] = []
-        for age in dict.fromkeys(column.age for column in every):
-            block = [column for column in every if column.age == age]
-            measure = next((m for m in MEASURES if any(c.heading.name == m for c in block)), None)
-            block = [c for c in block if c.heading.name == measure]
-            block = [c for c in block if measure or c.heading.sex or c.heading.year]
-            # Lx, the years lived, differs from lx by its case alone.
-            block = [
-                c for c in block if not self._texts[0][c.place].startswith("L") or measure != "lx"
-            ] or block
-            has_plain = measure and any(column.heading.is_plain for column in block)
-            rates += [
-                replace(c, is_spare=bool(has_plain) and not c.heading.is_plain) for c in block
-            ]
-        rates = self._with_centred_sexes(rates)
-        if any(
-            re.match(r"[ql](bar)?y", key(self._texts[0][c.place])) and c.heading.sex for c in rates
-        ):
-            rates = [
-                replace(c, heading=replace(c.heading, sex=c.heading.sex or "M")) for c in rates
-            ]
-        return rates
 
     def is_data(self, cells: list[str]) -> bool:
         filled = [cell.strip("(). ") for cell in cells if cell.strip()]
@@ -197,18 +232,22 @@ def grid_of(sheet: Sheet, source: Source) -> Grid | None:
     rows, lookup, best = sheet.rows, NAMES.lookup(source), None
     for at, (_, cells) in enumerate(rows[: limits.HEADER_WITHIN]):
         headings = [words.heading_of(cell, lookup) for cell in cells]
-        if any(
-            words.is_number(c.strip()) and not h.year for c, h in zip(cells, headings, strict=True)
-        ):
-            if best and best.has_data and best.is_data(cells):
+        # Where spaces part the columns, they do not part the words of a title.
+        titles = [(line, [" ".join(part)]) for line, part in rows[:at] if sheet.delimiter == " "]
+        grid = Grid(titles + rows[at:] if titles else rows, at, source)
+        pairs = zip(cells, headings, strict=True)
+        if any(words.is_number(cell.strip()) and not heading.year for cell, heading in pairs):
+            is_aged = best and any(words.age_in(cell_at(cells, age)) for age in best.ages)
+            if not is_aged and _heads_durations(grid):
+                best = grid
+            elif best and best.has_data and best.is_data(cells):
                 break
         elif best and any(words.age_in(cell_at(cells, age)) for age in best.ages):
             break
         elif any(part.name in ("age", *MEASURES) or part.sex or part.year for part in headings):
-            # Where spaces part the columns, they do not part the words of a title.
-            titles = [(line, [" ".join(part)]) for line, part in rows[:at]]
-            grid = Grid(titles + rows[at:] if sheet.delimiter == " " else rows, at, lookup)
             best = grid if grid.columns and not _heads_section(best, cells) else best
+        elif _heads_durations(grid):
+            best = grid
     return best
 
 
@@ -218,89 +257,9 @@ def _heads_section(header: Grid | None, cells: list[str]) -> bool:
     return header is not None and len(filled) == 1 and not words.heading_of(filled[0], {}).name
 
 
-def _body(sheet: Sheet, grid: Grid, findings: Findings) -> list[tuple[Row, str | None, str | None]]:
-    """The rows of data, each with the sex and the period that a label above it gives."""
-    (line, header), rows = grid.rows[grid.at], grid.rows[grid.at + 1 :]
-    rows = rows[: len(rows) - count_notes(sheet.name, rows, len(header), findings)]
-    body: list[tuple[Row, str | None, str | None]] = []
-    sex, period = words.sex_in(grid.titles), None
-    for row in rows:
-        is_cut = row is rows[-1] and sheet.unterminated and len("".join(row[1])) < 8
-        if grid.is_data(row[1]) or is_cut:
-            body.append((row, sex, period))
-            continue
-        text = " ".join(" ".join(row[1]).replace(NUMERIC, "").split())
-        if match := _PERIOD.fullmatch(text):
-            last = match[2] and match[1][: 4 - len(match[2])] + match[2]
-            period = "-".join(filter(None, (match[1], last)))
-        else:
-            sex = words.sex_in([text]) or sex
-            findings.note(f"{sheet.name}, line {row[0]}: read as a note: {text[:80]!r}")
-    data = [row for row, *_ in body]
-    if sheet.delimiter and data:
-        ragged = [row for row in data if len(row[1]) > len(header)]
-        cut = data[-1:] if sheet.unterminated and data[-1] is grid.rows[-1] else []
-        cut = data[-1:] if sheet.delimiter == " " else cut
-        width = max(len(cells) for _, cells in grid.rows[max(grid.at - 1, 0) : grid.at + 1])
-        width = len(header) if sheet.delimiter == " " else width
-        tables.check_widths(sheet.name, ragged + cut, Header(line, width, {}, header), True)
-        _check_last_rate(sheet, data, grid.columns[-1].place)
-    return body
-
-
-def read_grid(sheet: Sheet, grid: Grid, findings: Findings) -> list[Table]:
-    body, titles = _body(sheet, grid, findings), " ".join(grid.titles)
-    sex_at, year_at = (next(iter(grid.places(name)), None) for name in ("sex", "year"))
-    seen, together = Counter[object](), dict[object, list[_Column]]()
-    for column in grid.columns:
-        heading = column.heading
-        table = (column.table, heading.name, heading.per, heading.sex == BOTH, column.is_spare)
-        seen[table, heading.sex, heading.year] += 1
-        together.setdefault((table, seen[table, heading.sex, heading.year]), []).append(column)
-    in_sheet = []
-    for columns in together.values():
-        cells = []
-        for column in columns:
-            heading, written = column.heading, [cell_at(row[1], column.age) for row, *_ in body]
-            ages = words.single_years([words.age_in(age) or age for age in written])
-            for ((line, row), label, period), age in zip(body, ages, strict=True):
-                sex = None if heading.sex == BOTH else heading.sex or label
-                sex = sex if sex_at is None or heading.sex in ("M", "F") else cell_at(row, sex_at)
-                year = heading.year or cell_at(row, year_at) or period
-                rate = words.without_mark(cell_at(row, column.place))
-                cells.append((line, sex, age, rate, None, year, column.text))
-        first = columns[0].heading
-        shown = [column.text for column in columns]
-        label = f"{shown[0]} to {shown[-1]}" if first.year and shown[1:] else ", ".join(shown)
-        is_central = re.search(r"(?i)death rates \(|central (death|mortality) rate", titles)
-        in_sheet.append(
-            Table(
-                sheet.name,
-                "; ".join([*(title for title in grid.titles[:1] if title not in label), label]),
-                first.name or ("mx" if is_central else None),
-                pl.DataFrame(cells, schema=COLUMNS, orient="row"),
-                sheet.point_is_decimal,
-                {name: grid.heading(name) for name in ("age", "sex", "year")},
-                label=": ".join(filter(None, [sheet.title * (sheet.name[-1] == "]"), label])),
-                description=titles,
-                content=SCALE
-                if not first.name and re.search(r"(?i)improvement|\bscale\b", titles)
-                else None,
-                per=first.per,
-                is_by_year=len({column.heading.year for column in columns}) > 1,
-                is_spare=columns[0].is_spare or first.sex == BOTH,
-            )
-        )
-    return in_sheet
-
-
-def _check_last_rate(sheet: Sheet, body: list[Row], place: int) -> None:
-    """A file that ends inside its last rate shows it by that rate's missing digits."""
-    if sheet.unterminated and len(body) > 10 and place == len(body[-1][1]) - 1:
-        *others, last = (cells[-1].strip() for _, cells in body[-11:])
-        same = len({len(text) for text in others}) == 1 and len(last) < len(others[0]) - 1
-        if same and last.startswith("0"):
-            raise InputError(
-                f"{sheet.name}, line {body[-1][0]}: the file ends within the rate {last!r} and "
-                "looks cut off; copy it again, or if it is whole, end it with a line break"
-            )
+def _heads_durations(grid: Grid) -> bool:
+    """Whether its lowest row is a select table's durations, which may be bare numbers."""
+    cells = grid.rows[grid.at][1]
+    if words.is_number(cells[0].strip()) or sum(map(bool, map(select.position_of, cells))) < 2:
+        return False
+    return any(column.position for column in grid.columns) and grid.has_data

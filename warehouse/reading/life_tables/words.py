@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from jointlife.engine.core.names import key
-from jointlife.warehouse.reading.formats.text import words
-from jointlife.warehouse.reading.formats.workbook import NUMERIC
+from jointlife.warehouse.reading import units
+from jointlife.warehouse.reading.formats.text import unaccented, words
+from jointlife.warehouse.reading.formats.workbook.cells import NUMERIC, UNCALCULATED
 from jointlife.warehouse.reading.values.labels import SEX
 
 MEASURES = ("qx", "lx", "mx")  # in order of preference
@@ -29,28 +30,29 @@ _NAMES = {
     OTHER: _any_of(
         "expect deaths dying population exposure lived probabilit improvement erwartung gestorben "
         "durchleb wahrscheinlich esperan speranza deces defuncion verwachting overleden trwanie "
-        "zmarl ludnosc elettartam meghalt"
+        "zmarl ludnosc elettartam meghalt vierestante"
     ),
     "lx": _any_of(
-        "survivors surviving numberoflives uberlebende survivants survie supervivientes "
+        "survivors surviving numberoflives uberlebende survivante?s survie supervivientes "
         "sopravviventi levenden dozywajacych tovabbelok"
     ),
 }
 _FIRST_WORDS = {
-    "age": "age alter altersjahr edad eta leeftijd wiek kor eletkor korev",
+    "age": "age anb alb alter altersjahr edad eta leeftijd wiek kor eletkor korev",
     "sex": "sex gender geschlecht sexe sexo sesso geslacht plec nem",
 }
 _YEAR = {"year", "jahr", "annee", "ano", "anno", "jaar", "rok", "ev", "periodo", "perioden"}
 _TOGETHER = re.compile(
-    r"\b(unisex|both|total|totale|totaal|persons|insgesamt|ensemble|ambos|ogolem|razem|egyutt)\b"
+    r"\b(unisex|both|total|totale|totaal|persons|insgesamt|ensemble|ambos"
+    r"|ogolem|razem|egyutt|zusammen|deux sexes)\b"
 )
-_SYMBOL = re.compile(r"(?<![A-Za-z])([qQlmM])(?:bar)?_?\(?([xyXY])\)?(?![A-Za-z])")
+_SYMBOL = re.compile(r"(?<![A-Za-z])([qQlmM])(?:bar)?_?[(\[]?([xyXY])[)\]]?(?![A-Za-z])")
 _OTHER_SYMBOL = re.compile(r"(?<![A-Za-z])[dpeLT]_?\(?[xy]\)?(?![A-Za-z])")
-_PER = re.compile(
-    r"(?i)\(?\b(?:per|pour|por|je|na)\b\s*(mille?|mil|thousand|cent|10[0 .,\u00a0]*)\b.*"
+_YEAR_HEADING = re.compile(r"(?i)(?:([qlm])([xy])?)?[ _.]?((?:1[6-9]|2[0-2])\d\d)(?:\.0)?\+?")
+YEARS = re.compile(r"\b((?:1[6-9]|2[01])\d\d)(?:\s*(?:-|\u2013|to)\s*((?:1[6-9]|2[01])\d\d))?\b")
+_STATISTIC = re.compile(
+    r"\b(lower|upper|confidence|ci|lcl|ucl|se|error|var|variance|sd|central|force|mu)\b"
 )
-_PER_WORDS = {"mille": 1000, "mill": 1000, "mil": 1000, "thousand": 1000, "cent": 100}
-_YEAR_HEADING = re.compile(r"(?i)([qlm]x?)?[ _.]?((?:1[6-9]|2[0-2])\d\d)(?:\.0)?\+?")
 
 _MARK = re.compile(r"\s*(?:[*†¹²³⁴⁵]+\)?|\([a-z1-9]\)|\[[a-z1-9]\])$")
 _UNIT = r"(?: ?(?:years?|yrs?|jahre?|ans?|anos?|anni|anno|jaar|lata?|rok|ev|eves))?"
@@ -58,7 +60,9 @@ _UPWARDS = (
     r"(?:and|or|und|oder|et|ou|y|o|e|en|of|i|es)? ?"
     r"(?:over|more|older|above|mehr|alter|plus|mas|oltre|piu|ouder|wiecej|idosebb|tobb|felett)"
 )
-_NUMBER = re.compile(rf"{NUMERIC}?[-+\u2212]?[.,]?\d[\d\s.,']*(?:[eE][-+]?\d+)?\s*%?")
+_NUMBER = re.compile(
+    rf"{NUMERIC}?[-+\u2212]?[.,]?\d[\d\s.,']*(?:[eE][-+]?\d+)?\s*%?|{UNCALCULATED}\w+"
+)
 
 
 @dataclass(frozen=True)
@@ -87,14 +91,28 @@ def without_sex(text: str) -> str:
     return " ".join(word for word in plain.split() if not SEX.lookup(word) and word != "h")
 
 
-def _per(text: str) -> float | None:
-    if match := _PER.search(text):
-        return _PER_WORDS.get(match[1].lower()) or float(re.sub(r"\D", "", match[1]))
-    return 1000 if "‰" in text else 100 if "%" in text else None
+def period_in(label: str) -> str | None:
+    match = YEARS.search(label)
+    return match and "-".join(year for year in match.groups() if year)
+
+
+def is_statistic(heading: str) -> bool:
+    """Whether it heads a figure that goes with a rate, such as its confidence limit."""
+    return bool(_STATISTIC.search(words(heading)))
+
+
+def is_symbol(heading: str) -> bool:
+    """Whether it is notation alone, as q_x^a and A(x) are, with no word or number."""
+    return not re.search(r"\w{3}|\d", words(_SYMBOL.sub(" ", heading)))
 
 
 def _name(text: str) -> str | None:
     plain = words(text)
+    if re.fullmatch(r"[xy] ?\+ ?\d+", text):
+        return "age"
+    # "Sexe masculin" heads the men's rates, and "Sex (1 men, 2 women)" a column of sexes.
+    if len(_sexes(text)) == 1 and not re.search(r"\d", text):
+        plain = " ".join(word for word in plain.split() if word not in _FIRST_WORDS["sex"].split())
     for name, known in _FIRST_WORDS.items():
         if set(plain.split()[: 2 if name == "age" else 1]) & set(known.split()):
             return name
@@ -112,13 +130,15 @@ def heading_of(cell: str, lookup: dict[str, str]) -> Heading:
     text = _MARK.sub("", cell.removeprefix(NUMERIC).strip())
     if not text or len(text) > 200:
         return Heading()
-    per, bare = _per(text), re.sub(r"(?i)\(?\bper\b.*", "", _PER.sub("", text))
+    per = next((unit.per for unit in units.stated([text], "rate")), None)
+    bare = re.sub(r"(?i)\(?\bper\b.*", "", units.without_unit(text) if per else text)
     if name := lookup.get(key(cell)) or lookup.get(key(bare)):
         if name in ("qy", "ly", "my"):
             return Heading(f"{name[0]}x", "F", per=per, is_plain=True)
         return Heading(name, per=per, is_plain=True)
     if match := _YEAR_HEADING.fullmatch(text):
-        return Heading(match[1] and f"{match[1][0].lower()}x", year=match[2], is_plain=True)
+        sex = "F" if match[2] in ("y", "Y") else None
+        return Heading(match[1] and f"{match[1].lower()}x", sex, match[3], is_plain=True)
     for measure in (*MEASURES, ""):
         if measure in key(bare) and (sex := SEX.lookup(key(bare).replace(measure, "", 1))):
             return Heading(measure or None, sex, per=per, is_plain=True)
@@ -147,7 +167,7 @@ def age_in(cell: str) -> str | None:
         return match[1]
     if match := re.fullmatch(r"(?:>=|≥)\s*(\d{1,3})|(\d{1,3})\s*[+-]\D{0,8}", text):
         return f"{match[1] or match[2]}+"
-    if re.fullmatch(r"(?i)(?:<|under|unter|moins d.|menos de)\s*1\D{0,8}", text):
+    if re.fullmatch(r"(?i)(?:<|under|less than|unter|moins d.|menos de)\s*1\D{0,8}", text):
         return "0"
     if len(text) > 30 or re.search(r"[,;|\t]|\d\.\d|^\D", text):
         return None
@@ -156,6 +176,14 @@ def age_in(cell: str) -> str | None:
         return match[1] + "+" * bool(match[2])
     match = re.fullmatch(rf"(\d{{1,3}}) (?:(?:to|bis|a|tot) )?(\d{{1,3}}){_UNIT}", plain)
     return match and f"{match[1]}-{match[2]}"
+
+
+def is_open_age(text: str) -> bool:
+    """Whether it may be meant as the oldest ages, in words that `age_in` does not know."""
+    is_open = re.search(
+        r"\+|\b(over|above|older|more|ab|uber|mehr|plus|mas|oltre)\b", unaccented(text)
+    )
+    return bool(is_open and re.search(r"\d", text)) and _name(text) != OTHER
 
 
 def single_years(ages: list[str]) -> list[str]:

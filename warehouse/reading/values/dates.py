@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import date
 
 import polars as pl
-from jointlife.warehouse.reading.formats.workbook import NUMERIC
+from jointlife.warehouse.reading.formats.workbook.cells import EXCEL_DAY_ZERO, NUMERIC
 
 _TIME = r"[T ]+\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AaPp][Mm]|Z|[-+]\d\d:?\d\d)?$"
 _NUMERIC = r"^(\d{1,2})\s*[-/.]\s*(\d{1,2})\s*[-/.]\s*(\d{4})\.?$"
@@ -15,7 +15,6 @@ _NO_DAY = (
     r"|^(feb|apr|jun|sep|nov)[a-z]*\W*(29|3[01])\W+\d{4}$"
     r"|^(30\W0?2|31\W(0?[2469]|11))\W\d\d$"
 )
-_EXCEL_DAY_ZERO = date(1899, 12, 30)
 _SHORT_NUMBER = r"^([1-9]\d{0,4})(?:[.,]\d+)?$"
 _YEARS = 1600, 2200
 
@@ -42,6 +41,7 @@ class Dates:
 
     day_first: bool | None = None
     pattern: str | None = None
+    day_zero: date = EXCEL_DAY_ZERO  # from which day numbers count
     in_days: dict[str, bool] = field(default_factory=dict)  # by column
 
     def learn_numbers(self, column: pl.Series) -> str | None:
@@ -106,6 +106,7 @@ class Dates:
         forms += [words.str.to_date(pattern, strict=False) for pattern in _NAMED]
         days = text.str.extract(_SHORT_NUMBER).cast(pl.Int64)
         # Excel counts a 29 February 1900, which never was.
-        day = pl.lit(_EXCEL_DAY_ZERO) + pl.duration(days=days + (days < 61))
+        is_early = (days < 61) & (self.day_zero == EXCEL_DAY_ZERO)
+        day = pl.lit(self.day_zero) + pl.duration(days=days + is_early)
         forms.append(pl.when(days >= (1 if in_days else 3000)).then(day))
         return pl.coalesce(forms), unclear

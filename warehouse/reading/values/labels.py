@@ -1,6 +1,8 @@
 """Columns that hold one of a few values, and the spellings of each."""
 
+import re
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from jointlife.engine.core.names import key
 from jointlife.warehouse.reading.formats.text import words
@@ -13,10 +15,12 @@ class Labels:
     values: tuple[str, ...]
     synonyms: dict[str, str] = field(default_factory=dict)
 
+    @cached_property
+    def _by_spelling(self) -> dict[str, str]:
+        return {key(value): value for value in self.values} | self.synonyms
+
     def lookup(self, text: str) -> str | None:
-        if text in self.values:
-            return text
-        return ({key(value): value for value in self.values} | self.synonyms).get(key(text))
+        return text if text in self.values else self._by_spelling.get(key(text))
 
 
 _MEN = """male males man men mann männer maenner männlich maennlich homme hommes masculin hombre
@@ -37,6 +41,19 @@ SEX = Labels(
 )
 # Statistical offices code sex as ISO 5218 does; a company's own 1 could mean either.
 OFFICIAL_SEX = Labels(SEX.values, SEX.synonyms | {"1": "M", "2": "F"})
+_TOTAL = re.compile(
+    r"(grand )?totals?|totale|totaal|all( .*)?|both( sexes| genders)?|persons|unisex|combined"
+    r"|insgesamt|zusammen|gesamt|beide( geschlechter)?|ensemble( des .*)?|(les )?deux sexes"
+    r"|ambos( sexos)?|razem|ogolem|osszesen|egyutt|btsx|t"
+    r"|(totaal )?mannen en vrouwen|maschi e femmine|m(ales?|en) and (females?|women)"
+)
+
+
+def is_total(label: str) -> bool:
+    """Whether it marks rows that sum others, or that are for both sexes together."""
+    return bool(_TOTAL.fullmatch(words(label)))
+
+
 YES_NO = Labels(
     ("0", "1"),
     dict.fromkeys(("false", "no", "n", "f", "alive", "00", "000"), "0")

@@ -54,7 +54,9 @@ class Decimals:
 
     def parse(self, text: pl.Expr) -> tuple[pl.Expr, pl.Expr]:
         """The number, or null; and whether the text could be either of two numbers."""
-        native = text.str.strip_prefix(NUMERIC).cast(pl.Float64, strict=False)
+        native = (
+            text.str.strip_prefix(NUMERIC).str.replace("%", "e-2").cast(pl.Float64, strict=False)
+        )
         point, comma = _value(text, "."), _value(text, ",")
         number: pl.Expr
         if self.mark is None:

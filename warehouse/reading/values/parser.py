@@ -1,7 +1,6 @@
 """Turns cells into typed columns, with a fault for each that cannot be read."""
 
 import difflib
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
@@ -11,23 +10,21 @@ from jointlife.engine.core.limits import OPEN
 from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
+from jointlife.warehouse.reading import units
 from jointlife.warehouse.reading.faults import NO_FAULTS, Findings, faults_where
 from jointlife.warehouse.reading.formats.headers import Names
 from jointlife.warehouse.reading.formats.tables import Cells, from_frame, read_cells
-from jointlife.warehouse.reading.formats.text import words
 from jointlife.warehouse.reading.formats.workbook import NUMERIC
 from jointlife.warehouse.reading.schema import metadata_of
 from jointlife.warehouse.reading.values.dates import Dates, is_no_day
+from jointlife.warehouse.reading.values.labels import is_total
 from jointlife.warehouse.reading.values.numbers import Decimals
+from jointlife.warehouse.reading.values.scaling import Scaling
 
 _BLANKS = ("", "na", "n/a", "null", "-", "\u2013", "\u2014", ".", "\\n")
 _BAND = r"^(\d{1,3})\s*(?:-|\u2013|\u2014|to|\.\.)\s*(\d{1,3})$"
 _FROM = (
     r"(?i)^(?:(\d{1,3})\s*(?:\+|-|(?:and|or|&) (?:over|more|older|above))|(?:>=|≥)\s*(\d{1,3}))$"
-)
-_TOTAL = re.compile(
-    r"(grand )?totals?|totale|totaal|all( .*)?|both( sexes)?|persons|insgesamt|ensemble|ambos sexos"
-    r"|razem|ogolem|osszesen"
 )
 _UNDER = r"(?i)^(?:<|under|below)\s*(\d{1,3})$"
 # After a column's name, these name another that is true where a cell was so written, or else null.
@@ -57,16 +54,19 @@ class Parser:
         self.columns, self.findings, self.decimals = columns, findings, Decimals(source.decimal)
         self.types = {name: column.dtype.type for name, column in columns.items()}
         self.dates = Dates(source.day_first, source.date_format)
+        self.scaling = Scaling(source, findings)
         self.mapped = {key(column): values for column, values in source.values.items()}
 
-    def _translate(self, column: str, texts: pl.Series) -> pl.Series:
-        """Distinct texts trimmed and mapped, with blanks as nulls."""
-        mapping = metadata_of(self.columns[column], "words", {}) | {
+    def _mapping(self, column: str) -> dict[str, str]:
+        return metadata_of(self.columns[column], "words", {}) | {
             theirs.strip().lower(): f"{NUMERIC}{ours}" if isinstance(ours, float) else str(ours)
             for theirs, ours in self.mapped.get(key(column), {}).items()
         }
+
+    def _translate(self, column: str, texts: pl.Series) -> pl.Series:
+        """Distinct texts trimmed and mapped, with blanks as nulls."""
         text = pl.col("text").str.strip_chars().str.replace(r'^="(.*)"$', "$1")
-        if mapping:
+        if mapping := self._mapping(column):
             text = text.str.to_lowercase().replace_strict(mapping, default=text)
         blank = text.str.to_lowercase().is_in(_BLANKS)
         return texts.to_frame("text").select(pl.when(~blank).then(text)).to_series()
@@ -139,8 +139,7 @@ class Parser:
                 upper: pl.coalesce(high, pl.when(start.is_not_null()).then(OPEN * 1.0), under),
             }
             problem += " or a band such as 51-55"
-        if metadata_of(self.columns[name], "is_ratio"):
-            columns[name + IN_PER_CENT] = pl.when(text.str.ends_with("%")).then(True)
+        columns[name + IN_PER_CENT] = pl.when(text.str.ends_with("%")).then(True)
         unread = text.is_not_null() & pl.col("value").is_null()
         either_mark = (
             "could have a decimal mark or a thousands separator, and no number shows which; "
@@ -189,29 +188,53 @@ class Parser:
         return values, [faults_where(rows, failing, name, message) for failing, message in doubts]
 
     def _without_totals(self, cells: Cells) -> Cells:
-        is_total = pl.lit(False)
+        is_passed = pl.lit(False)
         for name in (name for name in cells.frame.columns if name in self.columns):
             if not metadata_of(self.columns[name], "totals"):
                 continue
             texts = cells.frame[name].cast(pl.String).unique()
             each = zip(texts, self._translate(name, texts), strict=True)
-            totals = [text for text, meant in each if meant and _TOTAL.fullmatch(words(meant))]
-            is_total |= (
+            totals = [text for text, meant in each if meant and is_total(meant)]
+            if len(totals) == len(texts) and not self.columns[name].required:
+                # Rates that are only for both sexes together are rates with no sex.
+                cells = replace(cells, frame=cells.frame.drop(name))
+                continue
+            is_passed |= (
                 pl.col(name)
                 .cast(pl.String)
                 .is_in(pl.Series(totals, dtype=pl.String).implode())
                 .fill_null(False)
             )
-        if (lines := cells.frame.filter(is_total)["line"]).is_empty():
+        if (lines := cells.frame.filter(is_passed)["line"]).is_empty():
             return cells
         self.findings.note(
-            f"{cells.name}: {len(lines):,} rows of totals are passed over, from line {lines[0]}"
+            f"{cells.name}: {lines.n_unique():,} rows of totals are passed over, "
+            f"from line {lines[0]}"
         )
-        return replace(cells, frame=cells.frame.filter(~is_total))
+        return replace(cells, frame=cells.frame.filter(~is_passed))
+
+    def _in_our_units(self, cells: Cells, name: str, typed: dict[str, pl.Series]) -> None:
+        """A value with a % sign, or one that a word or `values` gave, is in our unit already."""
+        column, signs = self.columns[name], typed.pop(name + IN_PER_CENT, None)
+        heading, values = cells.headings.get(name) or name, typed[name].alias(name)
+        is_exempt = (
+            pl.repeat(False, len(values), eager=True) if signs is None else signs.is_not_null()
+        )
+        if (mapping := self._mapping(name)) and units.stated([heading]):
+            texts = cells.frame[name].cast(pl.String).str.strip_chars().str.to_lowercase()
+            is_exempt |= texts.is_in(list(mapping)).fill_null(False)
+        typed[name] = self.scaling.applied(
+            cells.name, column, values, is_exempt, heading, cells.titles
+        )
+        if metadata_of(column, "is_ratio"):
+            # A unit in the heading settles a doubt as a sign in the cell does.
+            if self.scaling.per.get(name, 1) != 1 and not metadata_of(column, "is_rate"):
+                signs = values.is_not_null().replace(False, None)
+            typed |= {} if signs is None else {name + IN_PER_CENT: signs}
 
     def parse(self, cells: Cells) -> tuple[pl.DataFrame, pl.DataFrame]:
         """The typed frame, with `file` and `line`, and the faults of the cells left unread."""
-        cells = self._without_totals(cells)
+        cells, self.dates.day_zero = self._without_totals(cells), cells.day_zero
         raw = cells.frame.with_columns(file=pl.lit(cells.name, pl.Enum([cells.name])))
         types = {name: self.types[name] for name in cells.frame.columns if name in self.types}
         headings = self.findings.headings[cells.name] = {
@@ -258,6 +281,8 @@ class Parser:
                 if (failing := table.with_columns(failing=test)["failing"]).any():
                     rows = raw.with_columns(table["text"].gather(place))
                     faults.append(faults_where(rows, failing.gather(place), name, message, values))
+        for name in numeric:
+            self._in_our_units(cells, name, typed)
         for name in (name for name in types if types[name] == pl.String):
             typed[name], unread = self._identifiers(cells, raw, name)
             faults += unread
