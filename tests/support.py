@@ -142,6 +142,9 @@ class Project:
         self.archive = Archive(self.root)
         self.write("life_table.csv", TABLE)
 
+    def copy(self, folder):
+        return Project(shutil.copytree(self.root, folder, symlinks=True))
+
     def write(self, name, content):
         text = content.write_csv() if isinstance(content, pl.DataFrame) else content
         (self.root / name).write_text(text, "utf-8")
@@ -194,6 +197,15 @@ class Project:
             asset_selection=selection and [dg.AssetKey(name) for name in selection],
         )
         return self.archive.records()[-1], result
+
+    def computed(self, *assets):
+        """Runs only these assets and what they stand on. Gives a way to query their tables."""
+        graph = build_defs(self.root, Caller(render)).resolve_asset_graph()
+        needed = dg.AssetSelection.assets(*assets).upstream().resolve(graph)
+        record, _ = self.in_dagster(selection=[key.path for key in needed])
+        assert record.status == "partial", record.reason
+        draft = self.archive.unfinished
+        return lambda query: _copy_of(draft, draft.stat().st_mtime_ns).sql(query).pl()
 
     def reported(self):
         """A run with its report. Gives its summary and its page."""

@@ -2,7 +2,6 @@
 
 import functools
 import re
-import shutil
 from pathlib import Path
 
 import dagster as dg
@@ -14,10 +13,15 @@ from jointlife.pipelines.project_assets import assets_without
 from jointlife.warehouse.config.parsing import settings_from
 
 import jointlife
-from tests.support import Project, amount, in_memory, one, policies
+from tests.pipeline.projects import pensions
+from tests.support import amount, in_memory, one
 
 ROOT = Path(__file__).parents[2]
-IN_PAYMENT = policies(amount=2, premium_term=0)
+FORKED = {
+    "multiprocess": {
+        "start_method": {"forkserver": {"preload_modules": ["tests.pipeline.preloaded"]}}
+    }
+}
 
 
 def test_two_projects_join_a_teams_definitions_and_leave_its_executor(pending, tmp_path):
@@ -25,8 +29,8 @@ def test_two_projects_join_a_teams_definitions_and_leave_its_executor(pending, t
     def portfolio():
         """The team's own, with the name of one of ours."""
 
-    other = Project(shutil.copytree(pending.root, tmp_path / "other", symlinks=True))
-    pending.write("portfolio.csv", IN_PAYMENT)
+    other = pending.copy(tmp_path / "other")
+    pending.write("portfolio.csv", pensions(2))
     ours = jointlife.dagster_definitions(pending.root, prefix="pensions")
     theirs = dg.Definitions(
         [portfolio],
@@ -88,7 +92,7 @@ def test_steps_in_processes_of_their_own_make_one_run(pending, tmp_path):
     arguments = (str(pending.root), "sealed", "published", "theirs")
     job = dg.build_reconstructable_job(__name__, "teams_job", arguments, None, str(ROOT))
     with dg.instance_for_test(temp_dir=str(tmp_path)) as instance:
-        result = dg.execute_job(job, instance, SILENT)
+        result = dg.execute_job(job, instance, SILENT | {"execution": {"config": FORKED}})
     assert len({event.pid for event in result.get_step_success_events()}) == 3
     record = pending.archive.current()
     assert (record.run_id, record.status, amount(pending)) == (result.run_id, "published", 2)
@@ -103,10 +107,8 @@ def test_a_teams_own_asset_starts_no_run_of_ours(pending):
 @pytest.fixture(scope="module")
 def revalued(one_policy, tmp_path_factory):
     """As the UI launches a job: with every one of its assets selected."""
-    project = Project(
-        shutil.copytree(one_policy.root, tmp_path_factory.mktemp("ui") / "project", True)
-    )
-    project.write("portfolio.csv", IN_PAYMENT)
+    project = one_policy.copy(tmp_path_factory.mktemp("ui") / "project")
+    project.configure(portfolio=pensions(2))
     definitions = jointlife.dagster_definitions(project.root)
     return project, definitions.resolve_job_def("revaluation").execute_in_process(
         SILENT, in_memory(), asset_selection=definitions.resolve_all_asset_keys()

@@ -54,7 +54,8 @@ def project(tmp_path_factory):
 
 
 def test_independent_lives_show_no_effect_beyond_its_interval(tmp_path):
-    effects = configured(tmp_path, couples.INDEPENDENT).run().sql("FROM liability_effects")
+    sql = configured(tmp_path, couples.INDEPENDENT).computed("reserves")
+    effects = sql("FROM liability_effects")
     assert effects.height == 3
     for name in ("level", "dependence", "total"):
         low, high = (effects[f"{name}_{end}"].to_numpy() for end in ("low", "high"))

@@ -1,43 +1,46 @@
 """Real processes: runs that are killed, blocked or started together."""
 
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+from jointlife.warehouse.archive.archive import Archive
 
 from tests.support import COMMAND, Project, amount, cli, start, until
 
 TOTAL = "SELECT sum(reserve) FROM valuation"
-# Kills its own process on reaching a file's renaming or a record's saving.
-KILLER = """
-import os, signal, sys
-from pathlib import Path
-from tests.support import Project
-from jointlife.warehouse.archive.archive import Archive
 
-def die(owner, name, when):
-    real = getattr(owner, name)
-    def patched(*arguments):
-        if when(*arguments):
-            os.kill(os.getpid(), signal.SIGKILL)
-        return real(*arguments)
-    setattr(owner, name, patched)
 
-place = sys.argv[2]
-die(Path, "replace", lambda path, target: path.name == place)
-die(Archive, "save", lambda archive, record: f"saved {record.status}" == place)
-Project(sys.argv[1]).run()
-"""
+def run_until_killed(root, place):
+    """Kills its own process on reaching a file's renaming or a record's saving."""
+
+    def die(owner, name, when):
+        real = getattr(owner, name)
+
+        def patched(*arguments):
+            if when(*arguments):
+                os.kill(os.getpid(), signal.SIGKILL)
+            return real(*arguments)
+
+        setattr(owner, name, patched)
+
+    die(Path, "replace", lambda path, target: path.name == place)
+    die(Archive, "save", lambda archive, record: f"saved {record.status}" == place)
+    Project(root).run()
 
 
 def test_a_killed_run_leaves_the_warehouse_whole_and_the_next_clears_up(pending):
+    server = multiprocessing.get_context("forkserver")
+    server.set_forkserver_preload(["tests.pipeline.preloaded"])
     for place, published in {"warehouse.duckdb": 1, "saved published": 2}.items():
-        killed = subprocess.run(
-            [sys.executable, "-c", KILLER, pending.root, place], timeout=120, check=False
-        )
-        assert killed.returncode == -signal.SIGKILL, place
+        killed = server.Process(target=run_until_killed, args=(pending.root, place), daemon=True)
+        killed.start()
+        killed.join(120)
+        assert killed.exitcode == -signal.SIGKILL, place
         assert amount(pending) == published and pending.archive.work.exists()
     statuses = pending.run().sql("FROM runs")["status"].to_list()
     assert statuses == ["published", "failed", "published", "published"]

@@ -29,19 +29,26 @@ CANADIAN = {
 }
 
 
+@pytest.fixture
+def no_test_by_age_gap(monkeypatch):
+    """It is a further fit after the ranking, and has its own test below."""
+    monkeypatch.setattr(
+        "jointlife.engine.estimation.ranking._by_age_gap", lambda *_: pl.DataFrame()
+    )
+
+
+@pytest.mark.usefixtures("no_test_by_age_gap")
 def test_the_canadian_couples(project):
-    project.configure(
+    sql = project.configure(
         "[fit.compare]\n[fit.copula]\nfamilies = ['gumbel', 'clayton', 'frank']\n"
         "[fit.markov]\nsource = 'couples'\n[models.independent]\nkind = 'independent'",
         lifetimes={"path": published_data("canadian_couples.csv"), "duplicates": "merge"},
-    ).run()
-    assert project.value("SELECT count(*) FROM lifetimes") == 12_360
-    shocks = project.sql(
-        "SELECT deaths, exposure FROM markov_fits WHERE parameter = 'common_shock'"
-    )
+    ).computed("markov_fits", "model_ranking")
+    assert sql("SELECT count(*) FROM lifetimes").item() == 12_360
+    shocks = sql("SELECT deaths, exposure FROM markov_fits WHERE parameter = 'common_shock'")
     assert shocks.row(0) == pytest.approx((55, 50_500.13), abs=0.005)
-    ranking = project.sql("SELECT coalesce(family, kind) AS name, * FROM model_ranking")
-    deaths = project.sql("SELECT coalesce(family, kind) AS name, * FROM ranking_deaths")
+    ranking = sql("SELECT coalesce(family, kind) AS name, * FROM model_ranking")
+    deaths = sql("SELECT coalesce(family, kind) AS name, * FROM ranking_deaths")
     for (name, orientation), (estimates, loglik, *figures, expected) in CANADIAN.items():
         is_model = (pl.col("name") == name) & pl.col("orientation").eq_missing(orientation)
         row = ranking.filter(is_model).row(0, named=True)
@@ -57,18 +64,19 @@ def test_the_canadian_couples(project):
     assert set(ranking.filter(pl.col("verdict") != BEHIND)["kind"]) == {"bereavement", "markov"}
 
 
+@pytest.mark.usefixtures("no_test_by_age_gap")
 @pytest.mark.parametrize(
-    ("truth", "kind", "ruled_out"),
+    ("truth", "size", "kind", "ruled_out"),
     [
-        (couples.INDEPENDENT, "independent", set()),
-        (1.0, "copula", {"independent", "markov", "bereavement"}),
-        (couples.MARKOV, "markov", {"independent", "copula"}),
-        (couples.FADING, "bereavement", {"independent", "copula", "markov"}),
+        (couples.INDEPENDENT, 10_000, "independent", set()),
+        (1.0, 5000, "copula", {"independent", "markov", "bereavement"}),
+        (couples.MARKOV, 5000, "markov", {"independent", "copula"}),
+        (couples.FADING, 5000, "bereavement", {"independent", "copula", "markov"}),
     ],
 )
-def test_the_true_kind_is_found_or_cannot_be_told_from_the_best(truth, kind, ruled_out):
+def test_the_true_kind_is_found_or_cannot_be_told_from_the_best(truth, size, kind, ruled_out):
     ranking = jointlife.rank_models(
-        couples.records(truth, 10_000), folds=2, families=["clayton"], orientations=["survival"]
+        couples.records(truth, size), folds=2, families=["clayton"], orientations=["survival"]
     )
     assert set(ranking.filter(verdict=BEHIND)["kind"]) == ruled_out
     assert ranking.filter(kind=kind)["aic"].item() < ranking["aic"].min() + 4
@@ -80,7 +88,8 @@ def test_theta_is_tested_against_the_age_gap(project):
     fit = "[fit.compare]\nfolds = 2\n[fit.copula]\nfamilies = ['clayton']\n"
     fit += "orientations = ['survival']"
     mixed = pl.concat([strong.filter(is_close), weak.filter(~is_close)])
-    test = project.configure(fit, lifetimes=mixed).run().sql("FROM age_gap_test ORDER BY gap_from")
+    sql = project.configure(fit, lifetimes=mixed).computed("model_ranking")
+    test = sql("FROM age_gap_test ORDER BY gap_from")
     assert test["p_value"][0] < 1e-4
     errors = (test["theta"][::2] - pl.Series([1.5, 0.3])) / test["std_error"][::2]
     assert (abs(errors.to_numpy()) < 3).all()

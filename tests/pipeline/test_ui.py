@@ -55,6 +55,8 @@ def test_a_launch_outlives_a_changed_configuration_and_its_report_opens(pending,
     selector |= {"repositoryName": "__repository__", "assetSelection": shown}
     run = ask(LAUNCH, run={"selector": selector})["launchRun"]["run"]["id"]
     status = f'{{ runOrError(runId: "{run}") {{ ... on Run {{ status }} }} }}'
+    # The records are watched first, as each question costs the server more than a look at them.
+    until(lambda: any(record.finished_at for record in pending.archive.records()[1:]))
     until(lambda: ask(status)["runOrError"]["status"] in ("SUCCESS", "FAILURE"))
     assert ask(status)["runOrError"]["status"] == "SUCCESS" and amount(pending) == 2
     assert pending.archive.current().job == "recalibration"

@@ -118,7 +118,7 @@ def test_the_checks_see_a_total_that_lacks_a_policy(store):
 def test_a_revaluation_moves_the_whole_book_and_is_held_on_a_fit_to_missing_deaths(mixed, tmp_path):
     warning = mixed.value("SELECT detail FROM checks WHERE name = 'deaths_recorded' AND NOT passed")
     assert "0 deaths of y" in warning
-    project = Project(shutil.copytree(mixed.root, tmp_path / "project", symlinks=True))
+    project = mixed.copy(tmp_path / "project")
     settings = (project.root / "jointlife.toml").read_text("utf-8").replace("0.03", "0.04")
     # The family pension gets another stand-in, which is no effect of interest.
     family = {"kind": "hierarchical", "family": "gumbel", "tree": {"theta": 2, "lives": [*"xyz"]}}

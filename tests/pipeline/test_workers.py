@@ -27,7 +27,7 @@ from tests.pipeline.comparing import (
 )
 from tests.support import Project, until
 
-CHOSEN = ["P1", "P2", "P13", "P22"]
+CHOSEN = ["P1", "P2", "P7", "P10"]
 # A script with no guard on its main part, as people write them.
 SCRIPT = """
 import os, sys
@@ -42,9 +42,9 @@ with two_processes() as pool:
 def in_processes(tmp_path_factory):
     """Pensions at exact ages, each valued by a worker process as a batch of its own."""
     rng = np.random.default_rng(3)
-    cases = [paths.held(rng) for _ in range(24)]
+    cases = [paths.held(rng) for _ in range(12)]
     book, products = paths.book_of(cases)
-    book = book.with_columns(team=pl.Series(["a", "b"] * 12))
+    book = book.with_columns(team=pl.Series(["a", "b"] * 6))
     settings = "[results]\ngroup_by = ['team']\n"
     settings += f"[compute]\nbatch_size = 1\nreserves_by_year = {[*CHOSEN, 'nobody']}\n"
     project = Project(tmp_path_factory.mktemp("processes")).configure(

@@ -147,20 +147,28 @@ def test_revaluing_the_scheme_gives_its_values_and_its_analysis_of_change(runs, 
         assert project.value(query) == pytest.approx(change, rel=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("name", "relations"), [("revaluation", OF_THE_SCHEME), ("whole_ages", OF_THE_POLICIES)]
-)
-def test_a_recalibration_gives_the_published_values_and_no_change(runs, name, relations, tmp_path):
-    project = runs[name].copy_of_project(tmp_path).run()
-    assert_results_stand(project, runs[name], relations, REFITTED)
-    assert_recalibrated_with_no_change(project, runs[name])
-    if name == "revaluation":
-        # These couples were drawn with one strength of dependence, whatever their age gap.
-        assert project.value("SELECT min(p_value) FROM age_gap_test") > 0.05
-    else:
-        assert_risk_is_the_whole_books(project, runs[name])
-        moves = project.value("SELECT detail FROM checks WHERE name = 'reserve_change' AND passed")
-        assert moves.count("0.00%") == 4
+def test_recalibrating_the_scheme_gives_the_published_values_and_no_change(runs, tmp_path):
+    run = runs["revaluation"]
+    project = run.copy_of_project(tmp_path)
+    # The revaluation above compares the deviations and the scenarios, with this same stored run.
+    settings = (project.root / "jointlife.toml").read_text("utf-8")
+    risk = "standard_deviation = true\nstandard_scenarios = true"
+    project.write("jointlife.toml", settings.replace(risk, ""))
+    relations = set(OF_THE_SCHEME) - {"policy_risk", "portfolio_risk", "scenarios"}
+    assert_results_stand(project.run(), run, relations, REFITTED)
+    assert_recalibrated_with_no_change(project, run)
+    # These couples were drawn with one strength of dependence, whatever their age gap.
+    assert project.value("SELECT min(p_value) FROM age_gap_test") > 0.05
+
+
+def test_recalibrating_the_policies_gives_the_published_values_and_no_change(runs, tmp_path):
+    run = runs["whole_ages"]
+    project = run.copy_of_project(tmp_path).run()
+    assert_results_stand(project, run, OF_THE_POLICIES, REFITTED)
+    assert_recalibrated_with_no_change(project, run)
+    assert_risk_is_the_whole_books(project, run)
+    moves = project.value("SELECT detail FROM checks WHERE name = 'reserve_change' AND passed")
+    assert moves.count("0.00%") == 4
 
 
 @pytest.mark.parametrize(
