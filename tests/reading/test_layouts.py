@@ -70,6 +70,7 @@ REFUSED = {
     "stacked": (STACKED, r"1: Smokers.*\n.*2: Non-smokers"),
     "percentiles": (PERCENTILES, r"1: percentile 5, .*\n.*2: percentile 50"),
     "an age in unknown words": (f"{HEADER}{by_sex()}Over 81,1,1\n", "line 24, column Age: 'Over"),
+    "no rows": (HEADER, "a header but no rows"),
     "bare durations": ("Men\nAge,0,1,2\n" + BY_ISSUE, "two ways.*select_by"),
     "select survivors": ("x,l[x],l[x]+1,lx+2\n" + BY_ISSUE, "select table of survivors"),
 }
@@ -128,6 +129,12 @@ def test_scales_and_rates_have_the_same_layouts(reads):
         (SAMPLES / "curve_uk_code.csv", {"currency": "GBP"}, {1: 0.04, 10: 0.04}),
         (SAMPLES / "curve_dash.csv", {"compounding": "annual", "per": 100}, {1: 0.01, 10: 0.02}),
         ("T,EUR\nON,0.001\n1W,0.002\n6 mois,0.003\n1Y6M,0.01\n", {}, {1 / 365: 0.001, 1.5: 0.01}),
+        ("Term\tZero rate\n1\t0.01\n2\t0.02\n3\t0.03\n", {}, {1: 0.01, 3: 0.03}),
+        (
+            "Date,1Y,2Y,3Y,Remarks\n2026-12-31,1%,2%,3%,x\n",
+            {"compounding": "annual"},
+            {1: 0.01, 3: 0.03},
+        ),
         ("term,rate\n1,n/a\n2,0.01\n3,0.02\n4,-\n", {}, {2: 0.01, 3: 0.02}),
         ("Term,A,Term,B\n1,1%,5,2%\n2,1%,10,2%\n3,1%,20,3%\n", {"table": "B"}, {5: 0.02, 20: 0.03}),
     ],

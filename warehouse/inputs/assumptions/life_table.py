@@ -13,7 +13,7 @@ from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs.assumptions import table_axes, table_review
 from jointlife.warehouse.inputs.assumptions.ages import AGE, age_rules, sex_column
 from jointlife.warehouse.inputs.options import warn_if_set, warn_of_unused
-from jointlife.warehouse.reading import life_tables, units
+from jointlife.warehouse.reading import life_tables
 from jointlife.warehouse.reading.faults import Findings, heading_column
 from jointlife.warehouse.reading.formats.tables import Cells
 from jointlife.warehouse.reading.formats.workbook.cells import require_calculated
@@ -143,13 +143,12 @@ def _numbers(
 ) -> tuple[str, pl.DataFrame, pl.DataFrame]:
     """Its measure, and its cells as `parsed` gives them."""
     measure = table.measure or "qx"
-    is_stated = table.titles or units.stated([table.headings.get("rate", "")], "rate")
-    if measure == "lx" or not (table.measure or source.per != 1) or table.titles:
-        written, unread = parsed(table, source, measure, findings, is_scaled=False)
+    if measure == "lx":
+        return measure, *parsed(table, source, measure, findings, is_scaled=False)
+    if table.titles or not table.measure:
+        written, _ = parsed(table, source, measure, Findings(), is_scaled=False)
         if not table.measure and source.per == 1 and _holds_survivors(written):
             return "lx", *parsed(table, source, "lx", findings, is_scaled=False)
-        if measure == "lx" or not (is_stated or source.per != 1):
-            return measure, written, unread
         # Rates in per cent pass 1 before the age of 80, so the title's unit is another column's.
         if (written[measure] <= 1).all() and (written["age"] >= 80).any():
             table = replace(table, titles=())
@@ -215,7 +214,8 @@ def _one_file(
                 require_valid(AGES, rows, findings)
                 rows = rows.with_columns(pl.col("age", "duration", "year").cast(pl.Int64))
                 if rows["duration"].is_not_null().all():
-                    raise InputError(f"{name} holds no ultimate rates; use a table that has them")
+                    rates = "ultimate rates" if rows.height else "rates"
+                    raise InputError(f"{name} holds no {rates}; use a table that has them")
                 rows, how = table_axes.settled(rows, table, source, findings)
                 table_review.review(rows, table, how, year, findings)
                 layers.setdefault(layer, []).append(rows)

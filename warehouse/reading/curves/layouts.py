@@ -119,7 +119,9 @@ def terms_across(rows: list[Row]) -> int | None:
         if re.search(r"\d", cells[0]):
             if header is not None:
                 break
-        elif tenors.rise((filled := [c.strip() for c in cells[1:] if c.strip()])[:3], cells[0]):
+            continue
+        filled = [cell.strip() for cell in cells[1:] if tenors.could_be_term(cell)]
+        if tenors.rise(filled[:3], cells[0]):
             years = tenors.rise(filled, _term_heading(rows, at))
             # The rates in a row with no date, or with an error for one, can rise too.
             is_header = header is None or cells[0].strip()[:1] not in ("", "#")
@@ -147,10 +149,11 @@ def by_date(sheet: Sheet, at: int, source: Source, today: date) -> Curve | None:
     cells = [
         (line, term, cell_at(rates, place) or "-", term.removeprefix(NUMERIC))
         for place, term in enumerate(header)
-        if place and term
+        if place and tenors.could_be_term(term)
     ]
     undated = [str(row[0]) for row, its_day in zip(body, days, strict=True) if not its_day]
-    passed = f"{sheet.name}: lines with no date are passed over: {', '.join(undated):.80}"
+    unused = [heading for heading in header[1:] if heading and not tenors.could_be_term(heading)]
+    passed = {"lines with no date are passed over": undated, "columns not used": unused}
     notes = [row for row in below if not any(is_number(cell.strip()) for cell in row[1])]
     curve = Curve(
         sheet.name,
@@ -161,7 +164,9 @@ def by_date(sheet: Sheet, at: int, source: Source, today: date) -> Curve | None:
         headings={"term": _term_heading(sheet.rows, at)},
         titles=(*titles, header[0], *dict.fromkeys(texts_of(notes))),
         may_be_annual=False,
-        passed_over=(passed,) if undated else (),
+        passed_over=tuple(
+            f"{sheet.name}: {what}: {', '.join(them):.80}" for what, them in passed.items() if them
+        ),
     )
     in_per_cent = curve.titles if units.stated(curve.titles, "rate") else _IN_PER_CENT
     if is_treasury:

@@ -119,6 +119,13 @@ def _columnar(data: bytes, lines: range, header: Header, delimiter: str) -> pl.D
     return frame.select("line", **{name: str(place) for name, place in header.places.items()})
 
 
+def _parts_words(header: Header, lines: list[str]) -> bool:
+    """Whether the spaces in its line only part the words of headings such as "Zero rate"."""
+    below = next((line for line in lines[header.line :] if line.strip()), "")
+    has_other = any(mark in lines[header.line - 1] for mark in text.DELIMITERS)
+    return has_other and len(below.split()) != header.width
+
+
 def _text_header(
     file: File, first: Text, source: Source, names: Names
 ) -> tuple[str, Header | None]:
@@ -132,7 +139,9 @@ def _text_header(
             for number, line in enumerate(lines, 1)
             for row in text.rows(file.name, line[:100_000], number, delimiter)
         )
-        headers.append((delimiter, names.find(rows, source)))
+        header = names.find(rows, source)
+        is_words = header and delimiter == " " != source.delimiter and _parts_words(header, lines)
+        headers.append((delimiter, None if is_words else header))
     return max(headers, key=lambda pair: len(pair[1].places) if pair[1] else 0)
 
 

@@ -85,7 +85,7 @@ def _told_apart(grid: Grid, part: Part) -> list[Part]:
     """By the further columns, such as a percentile or a region, that make its ages repeat."""
     entries = part.entries
     repeats = Counter(entry.key for entry in entries)
-    if 2 * len(repeats) > len(entries) + len(repeats) // 2:
+    if 3 * len(repeats) >= 2 * len(entries):  # a few repeats are faults
         return [part]
     values = {place: [cell_at(e.cells, place) for e in entries] for place in grid.further}
     keys, places = [entry.key for entry in entries], list[int]()

@@ -70,7 +70,7 @@ def tables_among(positions: dict[int, Position]) -> Iterator[dict[int, Position]
     for place, position in positions.items():
         if last is not None and position.duration in (None, last + 1):
             runs[-1][place], last = position, position.duration
-        elif position.duration in (0, 1):
+        elif position.duration == 0 or (position.duration == 1 and not position.rows_are):
             runs.append({place: position})
             last = position.duration
     for run in runs:
