@@ -48,6 +48,12 @@ LAYOUTS = {
     "a year on both symbols": ("Age,qx1994,qy1994\n" + by_sex(), {}, Q65),
     "expectancies by age": (f"{HEADER}{by_sex()}\nLife expectancy\n60,24,26\n65,19,22\n", {}, Q65),
     "stacked": (STACKED, {"table": "non-smokers"}, Q65),
+    "stacked by sex first": (
+        f"Age,qx\nMale smokers\n{one_sex(2)}Male others\n{one_sex()}"
+        f"Female smokers\n{one_sex(1.2)}Female others\n{one_sex(0.6)}",
+        {"table": "others"},
+        Q65,
+    ),
     "percentiles": (PERCENTILES, {"table": "percentile 50", "sex": "M"}, MEN),
     "ages of its own": (
         "Lebensjahr,qx,Age,qx\n" + lines(lambda age: (age, q(age), age - 5, q(age, 3))),
@@ -66,6 +72,12 @@ def test_q_at_65(reads, name):
 REFUSED = {
     "side calculation": (SAMPLES / "side_calculation.csv", r"1: qx\(2015\), qy\(2015\).*\n.*2: "),
     "one sex alone": ("Age,Men,Ladies\n" + by_sex(), r"1: Men .*\n.*2: Ladies"),
+    "unknown headings first": ("Age,Basic,qx\n" + by_sex(), r"1: qx .*\n.*2: Basic"),
+    "a total of no sexes": ("Men\nAge,qx smokers,qx total\n" + by_sex(), r"\n.*2: qx total"),
+    "a second from a lower age": (
+        f"Age,qx\n{one_sex()}Population\n59,0.001\n{one_sex(2)}",
+        r"\n.*2: Population, qx \(ages 59 to 81",
+    ),
     "numbered columns": ("Age,qx,qx_2\n" + by_sex(), r"1: qx .*\n.*2: qx_2"),
     "stacked": (STACKED, r"1: Smokers.*\n.*2: Non-smokers"),
     "percentiles": (PERCENTILES, r"1: percentile 5, .*\n.*2: percentile 50"),

@@ -14,6 +14,7 @@ from jointlife.warehouse.reading.faults import NO_FAULTS, Findings
 from jointlife.warehouse.reading.formats.headers import Names
 from jointlife.warehouse.reading.formats.tables import has_header
 from jointlife.warehouse.reading.life_tables.cells import SCALE, Table
+from jointlife.warehouse.reading.life_tables.choice import chosen
 from jointlife.warehouse.reading.schema import PER_CENT, optional, required, rule, whole, within
 from jointlife.warehouse.reading.validation import require_valid
 from jointlife.warehouse.reading.values.parser import read_whole
@@ -91,7 +92,7 @@ def _one_file(file: File, source: Source, findings: Findings) -> list[Read]:
         if every := life_tables.tables_in(file, plain, findings, SCALE):
             if every[0].content and not every[0].is_spare:
                 _require_scale(every[0])
-            tables = life_tables.chosen(file.name, every, source, findings)[-1]
+            tables = chosen(file.name, every, source, findings)[-1]
             return [_published(table, source, findings) for table in tables]
     warn_if_set(source, findings, "the file lists one scale", "table", "year")
     frame, unread = read_whole([file], source, SCHEMA, findings)

@@ -18,6 +18,7 @@ from jointlife.warehouse.reading.faults import Findings, heading_column
 from jointlife.warehouse.reading.formats.tables import Cells
 from jointlife.warehouse.reading.formats.workbook.cells import require_calculated
 from jointlife.warehouse.reading.life_tables.cells import MORTALITY, SCALE, Table
+from jointlife.warehouse.reading.life_tables.choice import chosen, in_chosen_year
 from jointlife.warehouse.reading.schema import SUM, optional, rule, whole, within
 from jointlife.warehouse.reading.validation import require_valid
 from jointlife.warehouse.reading.values.parser import Input, Parser, with_every_column
@@ -205,10 +206,10 @@ def _one_file(
         every = life_tables.tables_in(file, source, findings)
         if all(table.unusable or table.content not in (None, MORTALITY) for table in every):
             _require_mortality(every[0])
-        for layer, tables in enumerate(life_tables.chosen(name, every, source, findings, sex)):
+        for layer, tables in enumerate(chosen(name, every, source, findings, sex)):
             for table in [t for t in tables if sex in t.sexes] or tables:
                 _require_mortality(table)
-                table = life_tables.in_chosen_year(table, source)
+                table = in_chosen_year(table, source)
                 is_dated |= bool(table.period)
                 rows = _rates(table, source, sex, findings).sort(*_COLUMN, "age", "duration")
                 require_valid(AGES, rows, findings)

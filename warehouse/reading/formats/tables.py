@@ -19,6 +19,7 @@ from jointlife.warehouse.reading.formats.headers import Header, Names, count_not
 from jointlife.warehouse.reading.formats.text import Row, Text
 from jointlife.warehouse.reading.formats.workbook.cells import (
     EXCEL_DAY_ZERO,
+    UNCALCULATED,
     Merged,
     require_calculated,
 )
@@ -244,7 +245,7 @@ def _from_workbook(file: File, source: Source, names: Names, findings: Findings)
     _check_merged(name, merged, rows, header, names, findings)
     frame = _frame(rows, header)
     for column in frame.drop("line"):
-        require_calculated(name, column)
+        require_calculated(name, column.filter(column.str.starts_with(UNCALCULATED)))
     yield Cells(name, frame, header.headings, titles=texts, day_zero=sheet.day_zero)
 
 

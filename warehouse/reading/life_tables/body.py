@@ -42,6 +42,10 @@ class Part:
     entries: list[Entry] = field(default_factory=list)
     duration_at: int | None = None  # the place of its durations, in a select table with a row each
 
+    @property
+    def keys(self) -> set[object]:
+        return {entry.key for entry in self.entries if any(entry.ages)}
+
 
 @dataclass
 class Body:
@@ -67,9 +71,9 @@ def _is_footer(grid: Grid, cells: list[str], follows_note: bool) -> bool:
     return bool(is_prose or is_symbol or follows_note or _names_no_rates(label))
 
 
-def _heads_another(grid: Grid, rows: list[Row], ages: set[str]) -> bool:
-    """Whether these rows begin with a header unlike the grid's, and start their ages again."""
-    cells = rows[0][1]
+def _heads_another(grid: Grid, rows: list[Row], at: int, ages: set[str]) -> bool:
+    """Whether the row at this place is a header unlike the grid's, with the same ages under it."""
+    cells = rows[at][1]
     filled = [cell.strip() for cell in cells if cell.strip()]
     if len(filled) < 2 or words.age_in(cell_at(cells, grid.ages[0])) or grid.has_header_row(filled):
         return False
@@ -78,7 +82,7 @@ def _heads_another(grid: Grid, rows: list[Row], ages: set[str]) -> bool:
     ]
     texts = [cell_at(cells, column.place) for column in grid.columns]
     places += grid.ages * all(text and not words.is_number(text) for text in texts)
-    return any(cell_at(below, place) in ages for _, below in rows[1:4] for place in places)
+    return any(cell_at(below, place) in ages for _, below in rows[at + 1 :] for place in places)
 
 
 def _told_apart(grid: Grid, part: Part) -> list[Part]:
@@ -91,9 +95,8 @@ def _told_apart(grid: Grid, part: Part) -> list[Part]:
     keys, places = [entry.key for entry in entries], list[int]()
     for place in sorted(values, key=lambda place: len(set(values[place]))):
         finer = [(*key, value) for key, value in zip(keys, values[place], strict=True)]
-        if len(set(values[place])) <= 2 * max(repeats.values()) and len(set(finer)) > len(
-            set(keys)
-        ):
+        is_label = len(set(values[place])) <= 2 * max(repeats.values())
+        if is_label and len(set(finer)) > len(set(keys)):
             keys, places = finer, [*places, place]
     if not places:
         return [part]
@@ -135,35 +138,58 @@ def _sex_of(label: str) -> str | None:
     return label if is_together else words.sex_in([label])
 
 
-def _sections(grid: Grid, rows: list[Row], is_data: list[bool]) -> list[Part]:
-    """A new one begins where an age comes again after a label or an empty line."""
+def _runs(grid: Grid, rows: list[Row], is_data: list[bool]) -> list[Part]:
+    """The rows of data, broken at each label and each empty line."""
     sex_at, year_at = (next(iter(grid.places(name)), None) for name in ("sex", "year"))
-    title = grid.rows[grid.at - 1] if grid.at else (0, [])
-    sex, period = words.sex_in(grid.titles) or _sex_of(line_of(title)), None
-    parts, seen, labels = [Part(line_of(title))], set[object](), list[str]()
+    title = line_of(grid.rows[grid.at - 1]) if grid.at else ""
+    sex, period = words.sex_in(grid.titles) or _sex_of(title), None
+    runs, labels, last_line = list[Part](), list[str](), -1
     for (line, cells), holds_data in zip(rows, is_data, strict=True):
         if holds_data:
+            if not runs or line > last_line + 1:
+                runs.append(Part(" ".join(labels) or title * (not runs)))
             its_sex = sex if sex_at is None else cell_at(cells, sex_at)
             ages = tuple(cell_at(cells, place) for place in grid.ages)
-            entry = Entry(line, cells, its_sex, cell_at(cells, year_at) or period, ages)
-            if (
-                any(ages)
-                and entry.key in seen
-                and (labels or line > parts[-1].entries[-1].line + 1)
-            ):
-                parts.append(Part(" ".join(labels) or f"from line {line}"))
-                seen.clear()
-            elif not seen and labels:
-                parts[0].label = " ".join(labels)
-            parts[-1].entries.append(entry)
-            seen.add(entry.key)
-            labels.clear()
+            runs[-1].entries.append(
+                Entry(line, cells, its_sex, cell_at(cells, year_at) or period, ages)
+            )
+            labels, last_line = [], line
         elif match := _PERIOD.fullmatch(text := line_of((line, cells))):
             last = match[2] and match[1][: 4 - len(match[2])] + match[2]
             period = "-".join(filter(None, (match[1], last)))
         else:
             sex = _sex_of(text) or sex
             labels += [text] * (not grid.has_header_row([c.strip() for c in cells if c.strip()]))
+    return runs or [Part()]
+
+
+def _is_of_expectancies(grid: Grid, run: Part) -> bool:
+    """Its label must say so, and its numbers must not rise with age as rates do."""
+    texts = (cell_at(run.entries[end].cells, grid.columns[0].place) for end in (0, -1))
+    first, last = (words.roughly(text) or 0 for text in texts)
+    return _names_no_rates(run.label) and first >= max(last, 1)
+
+
+def _parts(name: str, grid: Grid, runs: list[Part], findings: Findings) -> list[Part]:
+    """A run goes on from the last, unless it has ages that the last has too."""
+    kept, seen, are_several = list[Part](), set[object](), False
+    for run in runs:
+        if not seen.isdisjoint(run.keys) and _is_of_expectancies(grid, run):
+            findings.note(f"{name}: the rows under {run.label[:80]!r} are passed over")
+            continue
+        are_several |= not seen.isdisjoint(run.keys)
+        seen |= run.keys
+        kept.append(run)
+    if not are_several:
+        return [Part("", [entry for run in kept for entry in run.entries])]
+    parts = kept[:1]
+    for run in kept[1:]:
+        # "Female smokers" do not go with the male non-smokers above them, as plain "Females" would.
+        is_new_group = all(run.entries[0].key[:2] != entry.key[:2] for entry in parts[-1].entries)
+        if run.keys & parts[-1].keys or (is_new_group and words.without_sex(run.label)):
+            parts.append(Part(run.label or f"from line {run.entries[0].line}", run.entries))
+        else:
+            parts[-1].entries += run.entries
     return parts
 
 
@@ -175,7 +201,7 @@ def body_of(sheet: Sheet, grid: Grid, findings: Findings) -> Body:
     end = len(every) - (0 if has_totals else count_notes(sheet.name, every, width, findings))
     rows, rest, is_data, ages = every[:end], list[Row](), list[bool](), set[str]()
     for at, row in enumerate(rows):
-        if ages and _heads_another(grid, rows[at : at + 4], ages):
+        if ages and _heads_another(grid, rows, at, ages):
             end = at - is_data[::-1].index(True)
             rows, rest, is_data = rows[:end], every[end:], is_data[:end]
             break
@@ -189,12 +215,7 @@ def body_of(sheet: Sheet, grid: Grid, findings: Findings) -> Body:
     for row in notes:
         if not _PERIOD.fullmatch(line_of(row)):
             findings.note(note_on(sheet.name, row))
-    first, *later = _sections(grid, rows, is_data)
-    for part in later:
-        if _names_no_rates(part.label):
-            findings.note(f"{sheet.name}: the rows under {part.label[:80]!r} are passed over")
-    parts = [first, *(part for part in later if not _names_no_rates(part.label))]
-    first.label *= len(parts) > 1
+    parts = _parts(sheet.name, grid, _runs(grid, rows, is_data), findings)
     data = [(entry.line, entry.cells) for part in parts for entry in part.entries]
     if sheet.delimiter and data and not grid.lines:
         _check_cut(sheet, grid, data)

@@ -199,16 +199,17 @@ class Grid:
 
     @cached_property
     def unnamed(self) -> list[Column]:
-        """Those whose headings do not say what they hold. One headed by a sex may be a table."""
-        return [
-            replace(
-                column,
-                is_spare=self._is_named or not column.heading.is_plain,
-                is_rival=not self._is_named,
-            )
-            for column in self._every
-            if column.place in self.further and not column.heading.name and column.may_be_meant
-        ]
+        """Those whose headings do not say what they hold.
+
+        One is spare if it follows a column of named rates, and is not headed by a sex alone.
+        """
+        unnamed = []
+        for column in self._every:
+            if column.place in self.further and not column.heading.name and column.may_be_meant:
+                follows = any(c.age == column.age and c.place < column.place for c in self.columns)
+                is_spare = self._is_named or (follows and not column.heading.is_plain)
+                unnamed.append(replace(column, is_spare=is_spare, is_rival=not self._is_named))
+        return unnamed
 
     def is_data(self, cells: list[str]) -> bool:
         filled = [cell.strip("(). ") for cell in cells if cell.strip()]

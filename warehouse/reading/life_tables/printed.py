@@ -6,10 +6,10 @@ from dataclasses import replace
 from itertools import pairwise
 
 import polars as pl
+from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.warehouse.reading import units
 from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.reading.formats.sheets import Sheet, cell_at
-from jointlife.warehouse.reading.formats.workbook import NUMERIC
 from jointlife.warehouse.reading.life_tables import select, words
 from jointlife.warehouse.reading.life_tables.body import Body, Part
 from jointlife.warehouse.reading.life_tables.cells import COLUMNS, SCALE, Selection, Table
@@ -22,11 +22,10 @@ _Cell = tuple[int, str | None, str, str, str | None, str | None, str]  # as COLU
 
 def _rise_with_age(part: Part, column: Column) -> bool:
     """Whether the column looks like rates of death, whatever its heading."""
-    texts = (cell_at(entry.cells, column.place).removeprefix(NUMERIC) for entry in part.entries)
-    numbers = (re.fullmatch(r"[01]?[.,]\d+([eE]-\d+)?|[01]|\d[eE]-\d+", text) for text in texts)
-    rates = [float(number[0].replace(",", ".")) for number in numbers if number]
+    numbers = (words.roughly(cell_at(entry.cells, column.place)) for entry in part.entries)
+    rates = [number for number in numbers if number is not None]
     rises = sum(later > rate for rate, later in pairwise(rates))
-    return 2 * rises > len(rates) > len(part.entries) / 4 and 2 * min(rates) < max(rates) <= 1
+    return 2 * rises > len(rates) > len(part.entries) / 4 and 0 <= 2 * min(rates) < max(rates) <= 1
 
 
 def _by_table(columns: list[Column]) -> list[list[Column]]:
@@ -45,7 +44,7 @@ def _cells(grid: Grid, part: Part, column: Column) -> list[_Cell]:
     written = [cell_at(entry.cells, column.age) for entry in part.entries]
     ages = words.single_years([words.age_in(age) or age for age in written])
     for entry, age in zip(part.entries, ages, strict=True):
-        sex = heading.sex if heading.sex in ("M", "F") else entry.sex
+        sex = heading.sex if heading.sex in SEXES else entry.sex
         sex = None if heading.sex == BOTH and not grid.sexes else sex
         rate = words.without_mark(cell_at(entry.cells, column.place))
         if part.duration_at is not None:
@@ -70,13 +69,11 @@ def _selection(
     grid: Grid, part: Part, columns: list[Column], cells: pl.DataFrame
 ) -> Selection | None:
     positions = [column.position for column in columns if column.position]
-    said = [position.rows_are for position in positions] + [
-        select.rows_are(grid.text_at(columns[0].age))
-    ]
-    rows_are = next(filter(None, said), None)
+    by_age_heading = select.rows_are(grid.text_at(columns[0].age))
+    rows_are = next(filter(None, (position.rows_are for position in positions)), by_age_heading)
     if part.duration_at is not None:
         ages = [set(rows["age"]) for _, rows in cells.group_by(pl.col("duration").is_null())]
-        return Selection(rows_are, "unsaid" if ages[0] == ages[-1] else "own age")
+        return Selection(rows_are, "unsaid" if ages[:1] == ages[1:] else "own age")
     if all(position.duration is None for position in positions):
         return None
     ultimate = next(position for position in positions if position.duration is None)
@@ -102,6 +99,8 @@ def _table(sheet: Sheet, grid: Grid, body: Body, part: Part, columns: list[Colum
     around = [
         t for t in around if units.stated([t], "rate") and words.heading_of(t, {}).name != "lx"
     ]
+    # A "Total" is both sexes together only beside a column for one of them.
+    is_third = first.heading.sex == BOTH and any(c.heading.sex in SEXES for c in grid.columns)
     unusable = first.unusable
     if selection and first.heading.name == "lx":
         unusable = "it is a select table of survivors, from which no rates are worked out"
@@ -121,8 +120,8 @@ def _table(sheet: Sheet, grid: Grid, body: Body, part: Part, columns: list[Colum
         period=words.period_in(part.label),
         selection=selection,
         is_by_year=len(years) > 1,
-        is_spare=first.is_spare or first.heading.sex == BOTH,
-        is_rival=first.is_spare and first.is_rival and first.heading.sex != BOTH,
+        is_spare=first.is_spare or is_third,
+        is_rival=first.is_spare and first.is_rival and not is_third,
     )
 
 

@@ -159,6 +159,14 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(without_mark(cell)))
 
 
+def roughly(cell: str) -> float | None:
+    """Its number, to judge a layout by; a comma is taken for a decimal mark."""
+    try:
+        return float(cell.removeprefix(NUMERIC).replace(",", "."))
+    except ValueError:
+        return None
+
+
 @lru_cache(4096)
 def age_in(cell: str) -> str | None:
     """As `60`, `60-61` or `100+`, or None if the text is no age."""
