@@ -159,6 +159,8 @@ def test_a_curves_first_and_last_rates(reads, content, options, rates):
 def test_a_term_that_cannot_be_read_is_refused(reads):
     with pytest.raises(InputError, match=r"line 2, column T: 'T\+1' is not"):
         reads.curve("T,EUR\nT+1,0.001\n1Y,0.002\n2Y,0.003\n3Y,0.01\n")
+    with pytest.raises(InputError, match="line 5, column Months: 'Years' is not"):
+        reads.curve("Months,EUR\n1,1%\n3,1%\n6,1%\nYears,EUR\n10,2%\n")
 
 
 def test_rows_between_stray_quotes_are_warned_of_and_an_address_is_not(reads):

@@ -152,9 +152,8 @@ def _rates(curve: Curve, source: Source, findings: Findings) -> tuple[pl.DataFra
     require_calculated(curve.name, [*rows["term"], *written_rates])
     for note in curve.passed_over:
         findings.note(note)
-    if (
-        is_missing := written_rates.str.contains(_NO_RATE).fill_null(False)
-    ).any() and not is_missing.all():
+    is_missing = written_rates.str.contains(_NO_RATE).fill_null(False)
+    if is_missing.any() and not is_missing.all():
         missing = ", ".join(rows["term"].filter(is_missing).str.strip_prefix(NUMERIC))
         findings.note(f"{curve.name}: the terms that have no rate are passed over: {missing}")
         rows = rows.filter(~is_missing)

@@ -6,6 +6,7 @@ from datetime import date
 
 import polars as pl
 from jointlife.warehouse.reading.faults import heading_column
+from jointlife.warehouse.reading.formats.text import words
 
 COLUMNS = {
     "line": pl.Int64,
@@ -42,9 +43,11 @@ def as_quoted(curve: Curve) -> Curve:
     """With the compounding that its heading or a title states, and as par yields if they say so."""
     heading = curve.headings.get("rate", "").lower()
     texts = [heading, *(title.lower() for title in curve.titles)]
-    # A "semi-annual report" says nothing of its rates.
-    about = " ".join([heading, *(text for text in texts if re.search("compound|verzins", text))])
-    said = [name for name, words in _COMPOUNDING.items() if re.search(words, about)]
+    # A "semi-annual report" says nothing of its rates, so a long heading only raises the question.
+    about = " ".join(text for text in texts if re.search("compound|verzins", text))
+    about += f" {heading}" * (len(words(heading).split()) < 4)
+    said = [name for name, pattern in _COMPOUNDING.items() if re.search(pattern, about)]
+    is_hinted = any(re.search(pattern, heading) for pattern in _COMPOUNDING.values())
     # Spot rates may be "derived from par yields", and in French par is a preposition.
     names_par = any(re.search(r"\bpar\W(yield|rate|curve|swap)|^par\W*$", text) for text in texts)
     par = names_par and not any(re.search(r"\b(spot|zero)", text) for text in texts)
@@ -52,5 +55,5 @@ def as_quoted(curve: Curve) -> Curve:
         curve,
         compounding=said[0] if len(said) == 1 else curve.compounding,
         par=curve.par or par,
-        may_be_annual=curve.may_be_annual and not (par or said),
+        may_be_annual=curve.may_be_annual and not (par or said or is_hinted),
     )

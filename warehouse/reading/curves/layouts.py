@@ -58,10 +58,13 @@ def _column_curve(sheet: Sheet, at: int, place: int, column: int) -> Curve | Non
     )
     if not (last := next(rated, 0)):
         return None
+    # A change of unit among the terms stays too, so that it is refused.
     body = [
         (line, term, rate)
         for line, term, rate in pairs
-        if (line <= last and is_number(rate)) or is_number(term) or tenors.is_tenor(term)
+        if (line <= last and (is_number(rate) or units.stated([term, rate])))
+        or is_number(term)
+        or tenors.is_tenor(term)
     ]
     lines = {line for line, *_ in body}
     notes = [row for row in rest if row[0] not in lines and cell_at(row[1], place)]
@@ -96,11 +99,8 @@ def by_column(sheet: Sheet) -> Iterator[Curve]:
     for column in range(place + 1, max(len(cells) for _, cells in sheet.rows[at - 1 : at + 3])):
         heading = cell_at(header, column)
         is_named = heading and (heading == cell_at(header, place) or tenors.names_term(heading))
-        if (
-            is_named
-            and tenors.rise([cell_at(cells, column) for _, cells in sheet.rows[at : at + 3]])
-            and "rate" not in heading.lower()
-        ):
+        opening = [cell_at(cells, column) for _, cells in sheet.rows[at : at + 3]]
+        if is_named and "rate" not in heading.lower() and tenors.rise(opening, heading):
             place = column  # a table beside the first has terms of its own
         elif curve := _column_curve(sheet, at, place, column):
             yield curve
