@@ -45,6 +45,11 @@ LAYOUTS = {
         Q65,
     ),
     "a header for each sex": (f"Age,Males\n{one_sex()}\nAge,Females\n{one_sex(0.6)}", {}, Q65),
+    "beside crude rates": (
+        "Men\nAge,Crude,qx\n" + lines(lambda age: (age, q(age, 1.1), q(age))),
+        {},
+        MEN,
+    ),
     "a year on both symbols": ("Age,qx1994,qy1994\n" + by_sex(), {}, Q65),
     "expectancies by age": (f"{HEADER}{by_sex()}\nLife expectancy\n60,24,26\n65,19,22\n", {}, Q65),
     "stacked": (STACKED, {"table": "non-smokers"}, Q65),

@@ -51,7 +51,7 @@ _OTHER_SYMBOL = re.compile(r"(?<![A-Za-z])[dpeLT]_?\(?[xy]\)?(?![A-Za-z])")
 _YEAR_HEADING = re.compile(r"(?i)(?:([qlm])([xy])?)?[ _.]?((?:1[6-9]|2[0-2])\d\d)(?:\.0)?\+?")
 YEARS = re.compile(r"\b((?:1[6-9]|2[01])\d\d)(?:\s*(?:-|\u2013|to)\s*((?:1[6-9]|2[01])\d\d))?\b")
 _STATISTIC = re.compile(
-    r"\b(lower|upper|confidence|ci|lcl|ucl|se|error|var|variance|sd|central|force|mu)\b"
+    r"\b(lower|upper|confidence|ci|lcl|ucl|se|error|var|variance|sd|central|force|mu|crude|raw)\b"
 )
 
 _MARK = re.compile(r"\s*(?:[*†¹²³⁴⁵]+\)?|\([a-z1-9]\)|\[[a-z1-9]\])$")
