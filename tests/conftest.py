@@ -7,12 +7,26 @@ os.environ.setdefault("POLARS_MAX_THREADS", "1")
 import gc
 import shutil
 
+import duckdb
 import pytest
 from jointlife.warehouse.store.store import Store
 
 from tests.support import Project
 
 gc.set_threshold(100_000, 20, 100)  # as the command line does
+
+
+@pytest.fixture(scope="session", autouse=True)
+def duckdb_has_one_thread():
+    """As the libraries above have, but it has no variable for that."""
+    connect = duckdb.connect
+
+    def with_one_thread(*database, config=None, **how):
+        return connect(*database, config={"threads": "1"} | (config or {}), **how)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(duckdb, "connect", with_one_thread)
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

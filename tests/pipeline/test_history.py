@@ -174,7 +174,7 @@ def test_the_sensor_fires_once_when_content_has_changed_and_settled(fitted):
 
 
 def test_a_damaged_published_file_does_not_stop_the_next_run(pending):
-    pending.write("portfolio.csv", BOOK)
+    pending.configure(basis=BASIS, portfolio=BOOK)
     (pending.root / "warehouse.duckdb").write_bytes(b"not a database")
     status, output = cli("sql", "SELECT 1", "--project", pending.root)
     assert status == 1 and "cannot be opened" in output
