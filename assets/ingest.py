@@ -47,7 +47,9 @@ def raw_life_table(run: ThisRun) -> Result:
     return _kept(run, "life_table")
 
 
-@dg.asset(**_raw("yield_curve", "improvement", "transition_rates", "decrements"))
+@dg.asset(
+    **_raw("yield_curve", "improvement", "proportion_married", "transition_rates", "decrements")
+)
 @recorded
 def raw_assumptions(run: ThisRun) -> Result:
     """Any files of the basis and of the models, each kept under its hash."""
@@ -99,7 +101,13 @@ def life_table(run: ThisRun) -> Result:
     outs=out(
         "assumptions",
         stage(
-            "validated", "yield_curve", "improvement_rates", *SEGMENT_TABLES.values(), *MODEL_TABLES
+            "validated",
+            "yield_curve",
+            "inflation_curves",
+            "married_rates",
+            "improvement_rates",
+            *SEGMENT_TABLES.values(),
+            *MODEL_TABLES,
         ),
     ),
     deps=[raw_assumptions],
@@ -108,7 +116,7 @@ def life_table(run: ThisRun) -> Result:
 )
 @recorded
 def assumptions(run: ThisRun) -> Result:
-    """Yield curve, improvement rates, segments' tables, decrement tables and transition rates."""
+    """Curves of interest and inflation, and the other tables of the basis and the models."""
     tables, checks = ingesting.validate(run, "assumptions", run.reader.assumptions)
     return dg.MaterializeResult(value=tables, check_results=checked(run, **checks))
 

@@ -21,7 +21,7 @@ _FITS = ("copula_fits", "markov_fits", "bereavement_fits", "family_fits")
 
 
 @dg.multi_asset(
-    outs=out("models", stage("models", "models", "hierarchical_trees")),
+    outs=out("models", stage("models", "models", "hierarchical_trees", "expected_increases")),
     deps=["life_table", "assumptions", "mortality", *_FITS],
     check_specs=[
         *holds(
@@ -39,11 +39,15 @@ _FITS = ("copula_fits", "markov_fits", "bereavement_fits", "family_fits")
 )
 @recorded
 def models(run: ThisRun) -> Result:
-    """Each configured model, with its fixed or fitted parameters."""
+    """Each configured model, with its fixed or fitted parameters, and each rule of increase."""
     basis = run.basis
     check_products(basis)
     return dg.MaterializeResult(
-        value={"models": exhibits.models(basis), "hierarchical_trees": exhibits.trees(basis)},
+        value={
+            "models": exhibits.models(basis),
+            "hierarchical_trees": exhibits.trees(basis),
+            "expected_increases": exhibits.expected_increases(basis),
+        },
         metadata={"models": ", ".join(run.settings.all_models)},
         check_results=checked(
             run,

@@ -10,6 +10,7 @@ _PARTS = {
     "start": ("whole_run", "start"),
     "pensions": ("pensions", "against_bare_loop"),
     "growth": ("pensions", "growth"),
+    "linked": ("pensions", "linked"),
     "cluster": ("pensions", "cluster"),
     "whole": ("whole_run", "whole_run"),
     "hard": ("whole_run", "hard_cases"),

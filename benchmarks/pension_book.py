@@ -53,6 +53,26 @@ improvement = 0.015
 [results]
 group_by = ["mortality_x"]
 """
+# Four tranches, each with its own rule.
+LINKED = """
+[inflation.rpi]
+rate = "curve.csv"
+volatility = 0.015
+[inflation.cpi]
+rate = "curve.csv"
+margin = { 2027 = -0.009, 2030 = -0.001 }
+volatility = 0.012
+[increases]
+rpi5 = { index = "rpi", floor = 0, cap = 0.05 }
+cpi5 = { index = "cpi", floor = 0, cap = 0.05 }
+cpi3 = { index = "cpi", floor = 0, cap = 0.03 }
+cpi25 = { index = "cpi", floor = 0, cap = 0.025 }
+[tranches]
+a = { amount = "A", indexation = "rpi5", revaluation = "rpi5" }
+b = { amount = "B", indexation = "cpi5", revaluation = "cpi5" }
+c = { amount = "C", indexation = "cpi3", revaluation = "cpi5" }
+d = { amount = "D", indexation = "cpi25", revaluation = "cpi25" }
+"""
 _BLOCK = 64
 
 
@@ -83,6 +103,21 @@ def rated_pensions(size: int) -> pl.DataFrame:
         columns[f"mortality_{life}"] = segment
         columns[f"multiplier_{life}"] = pl.Series(rng.uniform(0.7, 1.5, size).round(4))
     return pensions(size).with_columns(**columns)
+
+
+def linked_members(size: int, with_retirement: bool) -> pl.DataFrame:
+    """The same men, with four tranches each. `with_retirement`, those under 65 are deferred until
+    then, take cash, and leave a spouse's pension if they die first."""
+    rng, born = np.random.default_rng(size + 2), pl.col("birth_x")
+    amounts = {name: np.round(rng.lognormal(7.6, 0.7, size), 2) for name in "ABCD"}
+    members = pensions(size).drop("amount", "indexation")
+    members = members.with_columns(**amounts, next_increase=date(2027, 4, 1))
+    if not with_retirement:
+        return members
+    retires = born.dt.offset_by("65y")
+    terms = {"start_date": retires, "commutation": 0.25, "commutation_factor": 18}
+    terms["spouse_from"] = pl.lit("death")
+    return members.with_columns(**{n: pl.when(retires > TODAY).then(v) for n, v in terms.items()})
 
 
 def discount(times: Floats) -> Floats:

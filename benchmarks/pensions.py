@@ -72,6 +72,26 @@ def growth() -> None:
     report("Peak memory at 4 million", f"{peak:.2f} GB")
 
 
+def _write_linked(folder: Path, size: int, with_retirement: bool) -> None:
+    pension_book.linked_members(size, with_retirement).write_csv(folder / "policies.csv")
+    pension_book.CURVE.write_csv(folder / "curve.csv")
+
+
+def linked() -> None:
+    plain = _project(250_000).seconds
+    configuration = (
+        pension_book.CONFIG + pension_book.LINKED + "[compute]\nreserves_by_year = false"
+    )
+    for with_retirement in (False, True):
+        folder = new_folder("linked", configuration)
+        apart(_write_linked, folder, 100_000, with_retirement)
+        what = (
+            "100,000 members with four linked tranches" + ", a quarter deferred" * with_retirement
+        )
+        seconds = run(folder, what, 2).seconds
+        report("The same, against 250,000 plain pensions", f"{seconds / plain:.2f} times as long")
+
+
 def cluster() -> None:
     plain, on_cluster = (_project(400_000, workers=workers).seconds for workers in (0, 2))
     report(

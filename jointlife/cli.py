@@ -52,6 +52,10 @@ def _share(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.03 or 3%") from None
 
 
+def _rate_or_rule(text: str) -> float | str:
+    return text if text[:1].isalpha() else _share(text)
+
+
 def _add_quote_terms(quote: argparse.ArgumentParser) -> None:
     ages = "an age, a birth date, or a range such as 60-70 or 55-75:5"
     quote.add_argument("age_x", type=_ages, nargs="?", metavar="AGE_X", help=ages)
@@ -69,8 +73,20 @@ def _add_quote_terms(quote: argparse.ArgumentParser) -> None:
     quote.add_argument("--timing", choices=("advance", "arrears", "continuous"))
     quote.add_argument("--deferral", type=_years, metavar="YEARS", help="before benefits begin")
     quote.add_argument("--guarantee", type=_years, metavar="YEARS", help="paid whatever happens")
-    quote.add_argument("--indexation", type=_share, metavar="RATE", help="the yearly increase")
+    quote.add_argument(
+        "--indexation",
+        type=_rate_or_rule,
+        metavar="RATE",
+        help="the yearly increase, or a rule's name",
+    )
     quote.add_argument("--spouse-share", type=_share, metavar="SHARE", help="of a pension")
+    quote.add_argument("--retirement-age", type=float, metavar="AGE", help="instead of a deferral")
+    quote.add_argument("--revaluation", type=_rate_or_rule, metavar="RATE", help="until the start")
+    quote.add_argument("--commutation", type=_share, metavar="SHARE", help="taken as cash then")
+    quote.add_argument("--commutation-factor", type=float, metavar="CASH", help="for 1 a year")
+    quote.add_argument(
+        "--spouse-from", choices=("start", "death"), help="if the member dies before the start"
+    )
 
 
 def _parser() -> argparse.ArgumentParser:

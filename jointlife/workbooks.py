@@ -13,8 +13,8 @@ _MONEY = "#,##0.00"
 _FORMATS = {
     r"date": "yyyy-mm-dd",
     r"time|age_.": "0.000",
-    r"[pq]_.*|discount_factor": "0.000000",
-    r"spot_rate": "0.000%",
+    r"[pq]_.*|discount_factor|index": "0.000000",
+    r"spot_rate|inflation|volatility|floor|cap|announced|increase": "0.000%",
     r"relative": "0.000",
     r"term|model|product": "General",
 }
@@ -26,6 +26,7 @@ _READING = (
     "`amount_EVENT` is paid on the event, less any premium, and `p_EVENT` is its probability.",
     "`expected` adds up those products, and `present_value` discounts it. Both are formulas.",
     "`amount` is the largest of the row's amounts.",
+    "Under a rule of increase, the sheet Increases has the `index` by which the amounts grow.",
 )
 _CARDS = {
     "buys": "What the price buys",
@@ -54,9 +55,34 @@ def _flat_sheet(book: Any, name: str, frame: pl.DataFrame) -> Any:
     return sheet
 
 
+def _excess(limit: str, mean: str, deviation: str, is_certain: bool) -> str:
+    gap, d = f"({mean}-{limit})", f"({mean}-{limit})/{deviation}"
+    if is_certain:
+        return f"MAX({gap},0)"
+    return f"({gap}*NORMSDIST({d})+{deviation}*NORMDIST({d},0,1,FALSE))"
+
+
+def _increases_sheet(book: Any, rows: pl.DataFrame) -> None:
+    """Formulas redo each expected increase from the year's inflation, and multiply them up."""
+    sheet, so_far = _flat_sheet(book, "Increases", rows), "1"
+    for number, row in enumerate(rows.iter_rows(named=True), 1):
+        cell = {name: xl_rowcol_to_cell(number, place) for place, name in enumerate(row)}
+        year = cell["inflation"], cell["volatility"], not row["volatility"]
+        rate = cell["inflation"]
+        if row["floor"] is not None:
+            rate = f"{cell['floor']}+{_excess(cell['floor'], *year)}"
+        if row["cap"] is not None:
+            rate += f"-{_excess(cell['cap'], *year)}"
+        rate = rate if row["announced"] is None else cell["announced"]
+        sheet.write_formula(cell["increase"], f"={rate}", None, row["increase"])
+        sheet.write_formula(cell["index"], f"={so_far}*(1+{cell['increase']})", None, row["index"])
+        so_far = cell["index"]
+
+
 def working(
     path: Path,
     rows: pl.DataFrame,
+    increases: pl.DataFrame,
     policy: pl.DataFrame,
     reserves: dict[str, float],
     about: list[str],
@@ -76,6 +102,8 @@ def working(
             }
             for name, formula in formulas.items():
                 sheet.write_formula(number, place[name], f"={formula}", None, row[name])
+        if increases.height:
+            _increases_sheet(book, increases)
 
         sheet, heading = add_sheet(book, "Summary"), book.add_format(_HEADING)
         sheet.activate()

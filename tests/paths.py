@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from datetime import date
 from functools import cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 import pytest
-from scipy import linalg
+from scipy import integrate, linalg, stats
 
 from jointlife import Bereavement, Copula, Markov
 
@@ -25,6 +26,13 @@ THETA, ALPHAS, INTEREST = 3.0, (0.1, 0.2, 0.5, 0.8, 0.01), 0.04
 FADING = Bereavement((0.9, 0.8), (0.4, 0.7), (6, 4), 3, 0.01)
 MODELS = {"independent": Copula(), "frank": Copula("frank", THETA), "markov": Markov(*ALPHAS)}
 MODELS |= {"fading": FADING}
+# The tables of members who are still at work and of the widowed, as factors on q.
+AT_WORK, WIDOWED = 0.6, 1.4
+SEGMENTS = {
+    "at_work": {"mortality_multiplier": AT_WORK},
+    "widowed": {"mortality_multiplier": WIDOWED},
+}
+CONTINGENT = {"kind": "survivor_table", "widowed": "widowed"}
 STATES = ("both", "only_x", "only_y", "none")
 LEADS_TO = {
     "both": STATES,
@@ -37,6 +45,12 @@ TODAY, NEVER = date(2027, 1, 1), 10_000
 X_DIES, Y_DIES = (months.ravel() + 1 for months in np.indices((MONTHS, MONTHS)))
 
 
+class Retires(NamedTuple):
+    """In place of select rates: the man is on the table of those at work until this month."""
+
+    month: int
+
+
 def close_to(expected, model, within=1e-6):
     """Fading is integrated in steps, and this table's high rates are a hard case for them."""
     return pytest.approx(
@@ -46,20 +60,24 @@ def close_to(expected, model, within=1e-6):
 
 def force_of(sex, age, since_issue, select, closing=0.0):
     """At these exact ages and times. From the last age it is `closing`."""
-    year = np.clip(np.floor(since_issue), -1, len(select) - 1).astype(int)
+    if isinstance(select, Retires):
+        share = np.where((sex == "M") & (since_issue < select.month / 12), AT_WORK, 1)
+    else:
+        share = np.array(select)[np.clip(np.floor(since_issue), -1, len(select) - 1).astype(int)]
     whole = np.minimum(age, LAST_AGE - 1).astype(int) - FIRST_AGE
-    return np.where(age < LAST_AGE, -np.log1p(-QX[sex][whole] * np.array(select)[year]), closing)
+    return np.where(age < LAST_AGE, -np.log1p(-QX[sex][whole] * share), closing)
 
 
 def from_birth(sex, ages, select=ULTIMATE):
     """The first of the ages is that at issue."""
-    changes = np.union1d(np.arange(FIRST_AGE, LAST_AGE + 1), ages[0] + np.arange(len(select)))
+    steps = [select.month / 12] if isinstance(select, Retires) else range(len(select))
+    changes = np.union1d(np.arange(FIRST_AGE, LAST_AGE + 1), (ages[0] + np.array(steps)).clip(60))
     middle = (changes[1:] + changes[:-1]) / 2
     hazard = np.cumsum([0, *force_of(sex, middle, middle - ages[0], select) * np.diff(changes)])
     return np.exp(-np.interp(ages, changes, hazard)) * np.clip(LAST_AGE + 1 - ages, 0, 1)
 
 
-def markov_month(age_x, age_y, since_issue, select):
+def markov_month(age_x, age_y, since_issue, select, model):
     """The transition matrix over a month, as a product over its parts between birthdays."""
     birthdays = [t for age in (age_x, age_y) if 1e-9 < (t := -age % 1) < 1 / 12 - 1e-9]
     matrix = np.eye(4)
@@ -74,6 +92,12 @@ def markov_month(age_x, age_y, since_issue, select):
         q = np.zeros((4, 4))
         q[0, 1:] = (1 - ALPHAS[1]) * woman, (1 - ALPHAS[0]) * man, ALPHAS[4]
         q[1, 3], q[2, 3] = (1 + ALPHAS[3]) * man, (1 + ALPHAS[2]) * woman
+        if model == "contingent":
+            q[0, 1:] = woman, man, 0
+            q[1:3, 3] = [
+                force_of(sex, age + middle, 0, (WIDOWED,), 1e7)
+                for sex, age in (("M", age_x), ("F", age_y))
+            ]
         matrix = matrix @ linalg.expm((q - np.diag(q.sum(axis=1))) * (end - begin))
     return matrix
 
@@ -117,11 +141,11 @@ def chances(model, age_x, age_y, select=ULTIMATE):
         return np.diag(-np.diff(a[:, 0]) / a[0, 0]).ravel()
     if model == "fading":
         return fading_chances((age_x, age_y), select)
-    if model != "markov":
+    if model not in ("markov", "contingent"):
         frank = -np.log1p(np.expm1(-THETA * a) * np.expm1(-THETA * b) / np.expm1(-THETA)) / THETA
         joint = a * b if model == "independent" else frank
         return np.diff(np.diff(joint, axis=0), axis=1).ravel() / joint[0, 0]
-    months = np.array([markov_month(age_x + t, age_y + t, t, select) for t in times[:-1]])
+    months = np.array([markov_month(age_x + t, age_y + t, t, select, model) for t in times[:-1]])
     both, result = np.cumprod([1, *months[:, 0, 0]]), np.zeros((MONTHS, MONTHS))
     for first in range(MONTHS):
         result[first, first] = both[first] * months[first, 0, 3]
@@ -271,6 +295,86 @@ class Policy:
             "gross_reserve": chance @ (benefits + costs - gross * income),
             "std_dev": np.sqrt(chance @ (loss - chance @ loss) ** 2),
         }
+
+
+# Each year's expected inflation, of which the last continues, and the same as spot rates.
+INFLATION, VOLATILITY, PAST = (0.06, 0.01, -0.02, 0.04), 0.02, 0.03
+_TERMS = np.arange(1, 5)
+INDICES = {
+    "prices": {
+        "rate": pl.DataFrame(
+            {"term": _TERMS, "rate": np.cumprod(np.add(1, INFLATION)) ** (1 / _TERMS) - 1}
+        ),
+        "volatility": VOLATILITY,
+        "past": PAST,
+    }
+}
+LIMITS = {
+    "free": {},
+    "floored": {"floor": 0.01},
+    "capped": {"cap": 0.03},
+    "both": {"floor": 0, "cap": 0.05},
+}
+RULES = {name: {"index": "prices"} | limits for name, limits in LIMITS.items()}
+
+
+def prices(month):
+    return np.prod([(1 + INFLATION[min(past // 12, 3)]) ** (1 / 12) for past in range(month)])
+
+
+def _within(rule, value, limit=lambda rate: rate):
+    return np.clip(value, limit(LIMITS[rule].get("floor", -0.9)), limit(LIMITS[rule].get("cap", 9)))
+
+
+@cache
+def expected_increase(rule, month):
+    if not isinstance(rule, str) or month <= 0:
+        return _within(rule, PAST) if isinstance(rule, str) else rule
+    mean = prices(max(month, 12)) / prices(max(month, 12) - 12) - 1
+    rates = np.linspace(-0.2, 0.3, 50_001)
+    return integrate.trapezoid(
+        _within(rule, rates) * stats.norm.pdf(rates, mean, VOLATILITY), rates
+    )
+
+
+@dataclass
+class Pension(Policy):
+    """Held as it stands. `growth` and `revaluation` are each a rate or a rule's name."""
+
+    revaluation: object = 0.0
+    commutation: float = 0.0
+    factor: float = 9.0
+    share: float = 0.5
+    from_death: bool = False
+
+    def _revalued(self, month):
+        if isinstance(rule := self.revaluation, str):
+            return _within(rule, prices(month), lambda rate: (1 + rate) ** (month / 12))
+        return (1 + rule) ** (month / 12)
+
+    def _index(self, month, late):
+        given = [1 + expected_increase(self.growth, day) for day in self.increases if day <= month]
+        return np.prod(given) * self._revalued(max(self.start, 0))
+
+    def __post_init__(self):
+        kept = 1 - self.commutation * (self.start > 0)
+        self.annuity = [
+            ("both", kept, NEVER),
+            ("only_x", kept, NEVER),
+            ("only_y", self.share, NEVER),
+        ]
+
+    def benefits(self, now=0, opening=None):
+        yield from super().benefits(now, opening)
+        if self.start > 0:
+            cash = self.commutation * self.factor * self._revalued(self.start)
+            yield self.start, False, cash * (self.start < X_DIES)
+        for begin in (
+            range(self.start - self.period, -self.period, -self.period) if self.from_death else ()
+        ):
+            month = begin + self.period * self.arrears
+            paid = self.share * self._revalued(max(month, 0)) * self.period / 12
+            yield month, self.arrears, paid * (state_at(month) == STATES.index("only_y"))
 
 
 def _lapse_years(rates, now):
@@ -431,6 +535,55 @@ def held(rng):
     policy.increases = tuple(month for month in range(following, 400, 12) if month > since)
     guaranteed = bool(policy.guarantee or policy.paid_in_full_until)
     return Case(row, _random_product(rng, policy, frequency, guaranteed), policy)
+
+
+def pension(rng, changes_table):
+    """A pension that follows inflation, with its terms split between the row and the product."""
+
+    def either(*values):
+        return values[rng.integers(len(values))]
+
+    # Few ages and starts, as each needs its paths' probabilities.
+    ages, start = either(((62.37, 60.81), 17), ((62.37, 60.81), 17), ((61.5, 61.5), -7))
+    frequency, following = either(1, 4, 12), int(rng.integers(12))
+    terms = {
+        "indexation": either(0.02, *RULES),
+        "revaluation": either(0.0, 0.03, *RULES),
+        "commutation": either(0.0, 0.25, 0.25, 1.0),
+        "commutation_factor": 9.0,
+        "spouse_share": either(0.5, 0.8),
+        "spouse_from": either("start", "death"),
+        "guarantee": either(0, 2),
+        "timing": either("advance", "arrears"),
+        "frequency": frequency,
+        "next_increase": day(following),
+    }
+    policy = Pension(
+        *ages,
+        arrears=terms["timing"] == "arrears",
+        period=12 // frequency,
+        start=start,
+        anchor=start,
+        guarantee=12 * terms["guarantee"],
+        growth=terms["indexation"],
+        increases=tuple(month for month in range(following, 200, 12) if month > start),
+        premium_months=0,
+        select=Retires(start) if changes_table else ULTIMATE,
+        revaluation=terms["revaluation"],
+        commutation=terms["commutation"],
+        share=terms["spouse_share"],
+        from_death=terms["spouse_from"] == "death",
+    )
+    in_row = {name: str(value) for name, value in terms.items() if rng.random() < 0.5}
+    row = {
+        "amount": 1,
+        "age_x": ages[0],
+        "age_y": ages[1],
+        "premium_term": 0,
+        "start_date": day(start),
+    }
+    product = {name: value for name, value in terms.items() if name not in in_row}
+    return Case(row | in_row, {"extends": "pension"} | product, policy)
 
 
 def book_of(cases):

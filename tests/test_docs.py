@@ -65,7 +65,7 @@ def test_the_tutorial_on_valuing_a_scheme(tmp_path):
     project.write("members.csv", *blocks("csv", page))
     project.write("jointlife.toml", blocks("toml", page)[0] + QUICK)
     assert_prints_what_the_page_shows(project.run(), page)
-    assert "the reserve is 281,445." in cli("explain", "P2", "--project", tmp_path)[1]
+    assert "the reserve is 170,757.62." in cli("explain", "P2/post97", "--project", tmp_path)[1]
     read = project.value("SELECT q65 FROM input_readings WHERE sex = 'M'")
     assert read == TABLE.filter(sex="M", age=65)["qx"].item()
 

@@ -4,26 +4,45 @@ A select rate depends on the attained age, which steps on birthdays, and on the 
 steps on the anniversaries of issue. In policy year k + 1, a life selected at age x + f has q[x]+k
 until its birthday, and q[x+1]+k after it. So each year of age has two rates: an *early* one until
 the anniversary, and then that of a life selected at x.
+
+A life that retires at age x + f changes tables then, so its year of age x has two rates likewise.
 """
 
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from jointlife.engine.core.arrays import TICKS, Floats, Ints, scalar
+from jointlife.engine.core.arrays import TICKS, Bools, Floats, Ints, scalar
 from jointlife.engine.core.schedule import INSTANT, part_year, whole_years
 
-_FIELDS = (1024, 4096, 256, 2, 2)  # segment, year of birth, 1 + x, whether early, sex
+# Segment, year of birth, 1 + x, whether x + f is the age of retirement, whether early, and sex.
+_FIELDS = (1024, 4096, 256, 2, 2, 2)
 _WHOLE_AGE_CURVES = prod(_FIELDS)  # these have one rate for each age; f is counted above them
 _EARLY = _FIELDS[-1]
 
 
-def curve_of(segment: Ints, birth_year: Ints, select_age: Floats | Ints, sex: Ints) -> Ints:
-    """A select age of -1 is none."""
-    age = select_age * 1.0
-    fields = (segment, birth_year, whole_years(age) + 1, scalar(0), sex)
+class Fields(NamedTuple):
+    """Of a whole-age curve. An age of -1 is none."""
+
+    segment: int
+    birth_year: int
+    select_age: int
+    retirement_age: int
+    early: bool
+    sex: int
+
+
+def curve_of(segment: Ints, birth_year: Ints, age: Floats, retires: Bools, sex: Ints) -> Ints:
+    """`age` is that at selection, or where the life `retires`, at retirement; -1 is none."""
+    fields = (segment, birth_year, whole_years(age) + 1, retires, scalar(0), sex)
     ticks = np.rint(part_year(age) * TICKS).astype(np.int64)
     return np.ravel_multi_index(fields, _FIELDS, mode="clip") + _WHOLE_AGE_CURVES * ticks
+
+
+def in_segment(curve: Ints, segment: int) -> Ints:
+    """The curve of a life of the same sex and year of birth, on that segment's ultimate rates."""
+    birth_year = np.unravel_index(at_whole_age(curve), _FIELDS)[1]
+    return curve_of(scalar(segment), birth_year, scalar(-1.0), scalar(False), sex_of(curve))
 
 
 def at_whole_age(curve: Ints) -> Ints:
@@ -31,10 +50,10 @@ def at_whole_age(curve: Ints) -> Ints:
     return curve % _WHOLE_AGE_CURVES
 
 
-def fields_of(curve: int) -> tuple[int, int, int, bool, int]:
-    """Of a whole-age curve: segment, year of birth, age at selection, whether early, and sex."""
-    segment, birth_year, selected, early, sex = map(int, np.unravel_index(curve, _FIELDS))
-    return segment, birth_year, selected - 1, bool(early), sex
+def fields_of(curve: int) -> Fields:
+    segment, birth_year, age, retires, early, sex = map(int, np.unravel_index(curve, _FIELDS))
+    ages = (-1, age - 1) if retires else (age - 1, -1)
+    return Fields(segment, birth_year, *ages, bool(early), sex)
 
 
 def sex_of(curve: Ints) -> Ints:

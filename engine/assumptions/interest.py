@@ -1,11 +1,14 @@
 """Discounting at a flat rate or along a yield curve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+import polars as pl
 from jointlife.engine.core.arrays import Floats
 from jointlife.engine.core.errors import ModelError
+from jointlife.engine.core.schedule import INSTANT
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,15 @@ class Interest:
     def __post_init__(self) -> None:
         if min(self.rates) <= -1:
             raise ModelError(f"an interest rate of {min(self.rates):g} is not above -1")
+
+    @classmethod
+    def of(cls, curve: pl.DataFrame) -> Self:
+        curve = curve.sort("term")
+        return cls(tuple(curve["rate"]), tuple(curve["term"]))
+
+    def plus(self, margin: float) -> Self:
+        """With every spot rate raised by the margin."""
+        return replace(self, rates=tuple(rate + margin for rate in self.rates))
 
     @property
     def is_flat(self) -> bool:
@@ -39,6 +51,17 @@ class Interest:
             times - knots[-1], 0
         )
         return np.exp(-np.interp(times, knots, logs) - beyond)
+
+
+@dataclass(frozen=True)
+class SegmentRates(Interest):
+    """The three rates of US pension funding. A payment is discounted over its whole term at the
+    first if that is under 5 years, at the second if under 20, and otherwise at the third."""
+
+    terms: tuple[float, ...] = (5.0, 20.0)
+
+    def discount(self, times: Floats) -> Floats:
+        return (1 + np.take(self.rates, np.searchsorted(self.terms, times + INSTANT))) ** -times
 
 
 def effective(rates: Floats, per_year: int | None) -> Floats:

@@ -2,12 +2,13 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
 from jointlife.engine.assumptions.curves import (
+    Fields,
     at_whole_age,
     curve_at,
     curve_of,
@@ -100,6 +101,8 @@ class Mortality:
     multiplier: tuple[float, float] = (1.0, 1.0)
     unisex: float | None = None  # the men's share of the blend
     fractional_ages: FractionalAges = "constant_force"
+    younger: "Mortality | None" = None  # for the ages below the table's first
+    before_retirement: "Mortality | None" = None
     segments: tuple["Mortality", ...] = ()  # numbered from 1; this basis is segment 0
     _known: list[Rates] = field(default_factory=list, init=False, repr=False)
 
@@ -125,9 +128,14 @@ class Mortality:
         return self.improvement is not None or self.generations is not None
 
     @property
+    def changes_at_retirement(self) -> bool:
+        return any(basis.before_retirement for basis in (self, *self.segments))
+
+    @property
     def is_period(self) -> bool:
         """Whether a life's rates depend on its sex and age alone."""
-        return all(m.select is None and not m.varies_by_year for m in (self, *self.segments))
+        by_age = all(m.select is None and not m.varies_by_year for m in (self, *self.segments))
+        return by_age and not self.changes_at_retirement
 
     @property
     def fingerprint(self) -> str:
@@ -140,7 +148,14 @@ class Mortality:
             if t is not None
         )
         improved_from = self.table_year * (self.improvement is not None)
-        parts = (*tables, self.age_shift, improved_from, self.multiplier, self.unisex)
+        parts: tuple[object, ...] = (
+            *tables,
+            self.age_shift,
+            improved_from,
+            self.multiplier,
+            self.unisex,
+        )
+        parts += (self.younger.fingerprint,) if self.younger else ()
         text = repr((parts, [segment.fingerprint for segment in self.segments]))
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -149,6 +164,19 @@ class Mortality:
 
     def age_range(self, sex: int) -> tuple[int, int]:
         """The first and last ages at which a life of this sex can be alive."""
+        first, last = self._table_range(sex)
+        if not self.younger:
+            return first, last
+        youngest, oldest = self.younger.age_range(sex)
+        ends_everybody = any(qx[-1] >= 1 for _, qx in self.younger._ultimate.values())
+        if oldest + (not ends_everybody) < first:
+            raise ModelError(
+                f"the table for younger_ages ends at age {oldest}, and the one that it leads "
+                f"into begins at {first}; give it the rates in between"
+            )
+        return min(first, youngest), last
+
+    def _table_range(self, sex: int) -> tuple[int, int]:
         ranges = [
             (first - self.age_shift[s], first + len(qx) - 1 - self.age_shift[s])
             for s, (first, qx) in self._ultimate.items()
@@ -171,18 +199,34 @@ class Mortality:
                 youngest[sex] -= 1
         return youngest
 
-    def first_issue_age(self, sex: int) -> int:
-        """Select rates may begin below the first age of a life that was never selected."""
+    def _first_select_age(self, sex: int) -> int:
         sexes = (s for s in self._ultimate if s == sex or self.unisex is not None)
         return max([0, *(self._first_selected[s] - self.age_shift[s] for s in sexes)])
 
-    def curve(self, sex: Ints, select_age: Floats | Ints, birth_year: Ints, segment: Ints) -> Ints:
-        """Lives with one curve have the same rates at every age. A select age of -1 is none."""
-        bases = (self, *self.segments)
+    def first_issue_age(self, sex: int) -> int:
+        """Select rates may begin below the first age of a life that was never selected."""
+        first = self._first_select_age(sex)
+        return min(first, self.age_range(sex)[0]) if self.younger else first
+
+    def curve(
+        self,
+        sex: Ints,
+        select_age: Floats | Ints,
+        birth_year: Ints,
+        segment: Ints,
+        retirement_age: Floats | None = None,
+    ) -> Ints:
+        """Lives with one curve have the same rates at every age. An age of -1 is none."""
+        bases, retires = (self, *self.segments), scalar(False)
         selects = np.array([basis.select is not None for basis in bases])[segment]
-        improves = np.array([basis.varies_by_year for basis in bases])[segment]
-        selected = np.where(selects, select_age, -1) if selects.any() else scalar(-1)
-        return curve_of(segment, birth_year * improves, selected, sex)
+        age = np.where(selects, select_age * 1.0, -1) if selects.any() else scalar(-1.0)
+        if retirement_age is not None and self.changes_at_retirement:
+            changes = np.array([basis.before_retirement is not None for basis in bases])[segment]
+            retires = changes & (retirement_age >= 0)
+            age = np.where(retires, retirement_age, age)
+        # A life may come to follow another segment, so any segment's cohorts count.
+        has_cohorts = any(basis.varies_by_year for basis in bases)
+        return curve_of(segment, birth_year * has_cohorts, age, retires, sex)
 
     @cached_property
     def _reduction(self) -> Floats:
@@ -212,7 +256,8 @@ class Mortality:
             for (sex, age), part in rows.group_by("sex", "age")
         }
 
-    def _one_sex(self, sex: int, select_age: int, early: bool, birth_year: int) -> Floats:
+    def _one_sex(self, life: Fields, closes: bool, sex: int) -> Floats:
+        select_age, early, birth_year = life.select_age, life.early, life.birth_year
         first, known = self._ultimate[sex]
         ages, shift = np.arange(AGES), self.age_shift[sex]
         qx = known[np.clip(ages + shift - first, 0, len(known) - 1)]
@@ -228,22 +273,31 @@ class Mortality:
         if self.improvement is not None and birth_year:
             since = np.clip(birth_year + ages - self.table_year, 0, _PROJECTED_YEARS - 1)
             qx = qx * self._reduction[sex, ages, since]
-        return np.where(ages + shift >= first + len(known) - 1, 1.0, qx * self.multiplier[sex])
+        is_closed = closes & (ages + shift >= first + len(known) - 1)
+        return np.where(is_closed, 1.0, qx * self.multiplier[sex])
+
+    def _of_life(self, life: Fields, closes: bool = True) -> Floats:
+        """Its rates on this segment, which are 0 below the first age. A table that leads into
+        another keeps its last rate, where one that `closes` has 1."""
+        by_sex = partial(self._one_sex, life, closes)
+        if self.unisex is None:
+            qx = by_sex(life.sex)
+        else:
+            qx = self.unisex * by_sex(0).clip(0, 1) + (1 - self.unisex) * by_sex(1).clip(0, 1)
+        first = self._table_range(life.sex)[0]
+        if life.select_age >= self._first_select_age(life.sex):
+            first = min(first, life.select_age)
+        unselected = life._replace(select_age=-1, retirement_age=-1)
+        qx[:first] = self.younger._of_life(unselected, False)[:first] if self.younger else 0
+        if (working := self.before_retirement) and life.retirement_age >= 0:
+            until = min(life.retirement_age + life.early, working.age_range(life.sex)[1])
+            qx[:until] = working._of_life(unselected, False)[:until]
+        return qx
 
     def _rates_of(self, curve: int) -> tuple[Floats, int]:
-        segment, birth_year, select_age, early, sex = fields_of(curve)
-        basis = self.of_segment(segment)
-        first, last = basis.age_range(sex)
-        if self.unisex is None:
-            qx = basis._one_sex(sex, select_age, early, birth_year)
-        else:
-            men, women = (
-                basis._one_sex(s, select_age, early, birth_year).clip(0, 1) for s in (0, 1)
-            )
-            qx = self.unisex * men + (1 - self.unisex) * women
-        is_selected = select_age >= basis.first_issue_age(sex)
-        qx[: min(first, select_age) if is_selected else first] = 0
-        return qx, last
+        life = fields_of(curve)
+        basis = self.of_segment(life.segment)
+        return basis._of_life(life), basis.age_range(life.sex)[1]
 
     def _lookup(self, curve: Ints) -> tuple[Rates, Ints]:
         """Every curve met so far is kept. The table is replaced whole, as threads share it."""

@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import polars as pl
-from jointlife.engine.assumptions.interest import Interest
+from jointlife.engine.assumptions.inflation import Index, Rules
+from jointlife.engine.assumptions.interest import Interest, SegmentRates
 from jointlife.engine.assumptions.mortality import Mortality
 from jointlife.engine.basis.dependence import Uncertainty, uncertainty_of
+from jointlife.engine.basis.inflation import indices_of, rules_of
 from jointlife.engine.basis.models import models_of
 from jointlife.engine.basis.mortality import MORTALITY_KEYS, mortality_of
 from jointlife.engine.basis.mortality import SEGMENT_TABLES as SEGMENT_TABLES
@@ -17,14 +19,17 @@ from jointlife.engine.contracts.products import Product
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.models.base import COUPLE_STATES, Model
 from jointlife.engine.settings.assumptions import Assumptions
+from jointlife.engine.settings.basis import Curve, Segments
 
 MORTALITY_TABLES = (*SEGMENT_TABLES, *SEGMENT_TABLES.values())
-BASIS_TABLES = (*MORTALITY_TABLES, "yield_curve")
+BASIS_TABLES = (*MORTALITY_TABLES, "yield_curve", "inflation_curves", "married_rates")
 MODEL_TABLES = ("transition_rates", "decrement_rates")
 FIT_TABLES = ("copula_fits", "markov_fits", "bereavement_fits", "family_fit_tree")
 TABLES = (*BASIS_TABLES, *MODEL_TABLES, *FIT_TABLES)
 # Keys of [basis] that shape the policies as they are read, and no later step.
-_READING_KEYS = {"valuation_date", "age", "age_gap", "partner_sex"}
+READING_KEYS = ("age", "age_gap", "partner_sex", "proportion_married")
+# Changing these leaves the mortality and the models as they are.
+_ECONOMIC = {"interest", "yield_curve", "inflation", "increases", "inflation_curves", "models"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +41,13 @@ class ValuationBasis:
     tables: Mapping[str, pl.DataFrame]
     today: date
     unfitted: bool = False
+    inflation_date: date | None = None  # of its rates of inflation, if that is not today
     _built: dict[str, list[Model]] = field(default_factory=dict, init=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Leaves the cached models and their tables behind.
-        return ValuationBasis, (self.settings, self.tables, self.today, self.unfitted)
+        state = self.settings, self.tables, self.today, self.unfitted, self.inflation_date
+        return ValuationBasis, state
 
     @cached_property
     def products(self) -> dict[str, Product]:
@@ -48,10 +55,26 @@ class ValuationBasis:
 
     @cached_property
     def interest(self) -> Interest:
-        if isinstance(rate := self.settings.basis.interest, float):
-            return Interest((rate,))
-        curve = self.tables["yield_curve"].sort("term")
-        return Interest(tuple(curve["rate"]), tuple(curve["term"]))
+        match self.settings.basis.interest:
+            case Curve(margin=margin):
+                return Interest.of(self.tables["yield_curve"]).plus(margin)
+            case Segments(segments=rates):
+                return SegmentRates(rates)
+            case rate:
+                return Interest((rate,))
+
+    @cached_property
+    def indices(self) -> dict[str, Index]:
+        return indices_of(self.settings, self.tables, self.inflation_date or self.today, self.today)
+
+    @cached_property
+    def rules(self) -> Rules:
+        return rules_of(self.settings, self.indices, self.today)
+
+    @property
+    def deflator(self) -> Index | None:
+        """The index that turns payments into today's money."""
+        return self.indices.get(self.settings.deflator or "")
 
     @cached_property
     def mortality(self) -> Mortality:
@@ -61,10 +84,17 @@ class ValuationBasis:
     def models(self) -> dict[tuple[str, int], Model]:
         """By name and number of lives: independence serves couples and families alike."""
         result: dict[tuple[str, int], Model] = {}
+        segments = tuple(self.settings.mortality)
         for name, settings in self.settings.all_models.items():
             try:
                 self._built[name] = self._built.get(name) or models_of(
-                    name, settings, self.mortality, self.products, self.tables, self.unfitted
+                    name,
+                    settings,
+                    self.mortality,
+                    segments,
+                    self.products,
+                    self.tables,
+                    self.unfitted,
                 )
             except ModelError as error:
                 raise ModelError(f"jointlife.toml, models.{name}: {error}") from None
@@ -102,7 +132,9 @@ class ValuationBasis:
     @cached_property
     def last_age(self) -> int:
         """The youngest age at which the life table closes for either sex."""
-        segments = (self.mortality, *self.mortality.segments)
+        named = zip(self.settings.mortality, self.mortality.segments, strict=True)
+        supporting = self.settings.supporting_segments
+        segments = [self.mortality, *(segment for name, segment in named if name not in supporting)]
         return min(segment.age_range(sex)[1] for segment in segments for sex in segment.sexes)
 
     def uses_life_table(self, name: str) -> bool:
@@ -124,7 +156,7 @@ class ValuationBasis:
             settings=self.settings.model_copy(update={"basis": basis, **settings}),
             tables={**self.tables, **tables},
         )
-        if self._built and {*keys, *tables, *settings} <= {"interest", "yield_curve", "models"}:
+        if self._built and {*keys, *tables, *settings} <= _ECONOMIC:
             # The mortality stands, and so do the other models, with all that they have solved.
             vars(changed)["mortality"] = self.mortality
             for name, model in changed.settings.all_models.items():
@@ -135,11 +167,13 @@ class ValuationBasis:
     def is_same_for(self, name: str, other: "ValuationBasis") -> bool:
         """Whether this model must give a policy the same reserve on the other basis."""
         mine, theirs, uses_mortality = self.settings, other.settings, self.uses_life_table(name)
-        unused = _READING_KEYS if uses_mortality else {*_READING_KEYS, *MORTALITY_KEYS}
+        unused = {"valuation_date", *READING_KEYS, *MORTALITY_KEYS * (not uses_mortality)}
+        tables = self.tables.keys() - {"married_rates", "inflation_curves"}
         return (
             mine.all_models[name] == theirs.all_models.get(name)
             and mine.basis.model_dump(exclude=unused) == theirs.basis.model_dump(exclude=unused)
             and (mine.mortality == theirs.mortality or not uses_mortality)
             and self.products == other.products
-            and all(rows.equals(other.tables[table]) for table, rows in self.tables.items())
+            and self.rules == other.rules
+            and all(self.tables[table].equals(other.tables[table]) for table in tables)
         )

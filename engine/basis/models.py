@@ -1,6 +1,6 @@
 """Builds the model that a `[models.NAME]` table describes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 
 import numpy as np
@@ -23,6 +23,7 @@ from jointlife.engine.models.lives import Lives
 from jointlife.engine.models.markov import Alphas, MarkovCouple
 from jointlife.engine.models.multistate import Multistate
 from jointlife.engine.models.survivor import TableSurvivor
+from jointlife.engine.models.survivor_table import SurvivorTable
 from jointlife.engine.settings import models as kinds
 
 
@@ -106,6 +107,7 @@ def models_of(
     name: str,
     settings: kinds.ModelSettings,
     mortality: Mortality,
+    segments: Sequence[str],
     products: Mapping[str, Product],
     tables: Tables,
     unfitted: bool,
@@ -120,6 +122,10 @@ def models_of(
             parameters = settings.fixed if unfitted else parameters_of(settings, tables)
             couple = _couple(mortality, parameters)
             return [TableSurvivor(couple) if settings.survivor == "table" else couple]
+        case kinds.SurvivorTableModel():
+            if settings.widowed not in segments:
+                raise ModelError(f"there is no [mortality.{settings.widowed}] for the widowed")
+            return [SurvivorTable(mortality, 1 + segments.index(settings.widowed))]
         case kinds.HierarchicalModel() if unfitted:
             return [Independent(mortality, 3)]
         case kinds.HierarchicalModel():

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 from jointlife.engine.assumptions.mortality import SEXES, Mortality
+from jointlife.engine.core.errors import ModelError
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.basis import Basis, Improvements
 
@@ -24,6 +25,8 @@ MORTALITY_KEYS = (
     "select",
     "extrapolate",
     "unisex",
+    "before_retirement",
+    "younger_ages",
 )
 
 
@@ -50,7 +53,8 @@ def _adjusted(basis: Basis, tables: Mapping[str, pl.DataFrame]) -> Mortality:
 
 def mortality_of(settings: Assumptions, tables: Mapping[str, pl.DataFrame]) -> Mortality:
     """A segment has the basis's tables, but for a life table or an improvement that it names."""
-    segments = []
+    bases: dict[str | None, Basis] = {None: settings.basis}
+    plain: dict[str | None, Mortality] = {None: _adjusted(settings.basis, tables)}
     for name, segment in settings.mortality.items():
         chosen = dict(tables)
         for table, by_segment in SEGMENT_TABLES.items():
@@ -58,5 +62,26 @@ def mortality_of(settings: Assumptions, tables: Mapping[str, pl.DataFrame]) -> M
             if named is not None:
                 rows = tables.get(by_segment, pl.DataFrame())
                 chosen[table] = rows.filter(segment=name) if rows.height else rows
-        segments.append(_adjusted(segment.applied_to(settings.basis), chosen))
-    return replace(_adjusted(settings.basis, tables), segments=tuple(segments))
+        bases[name] = segment.applied_to(settings.basis)
+        plain[name] = _adjusted(bases[name], chosen)
+
+    for name, basis in bases.items():
+        for other in filter(None, (basis.before_retirement, basis.younger_ages)):
+            for sex in set(plain[name].sexes) - set(plain[other].sexes):
+                raise ModelError(
+                    f"jointlife.toml, mortality.{other}: its life table has no rows for sex "
+                    f"{SEXES[sex]}, and is needed before retirement or at younger ages; add them"
+                )
+
+    def from_childhood(name: str | None) -> Mortality:
+        younger = bases[name].younger_ages
+        return (
+            plain[name] if younger in (None, name) else replace(plain[name], younger=plain[younger])
+        )
+
+    def whole(name: str | None) -> Mortality:
+        if (working := bases[name].before_retirement) in (None, name):
+            return from_childhood(name)
+        return replace(from_childhood(name), before_retirement=from_childhood(working))
+
+    return replace(whole(None), segments=tuple(map(whole, settings.mortality)))

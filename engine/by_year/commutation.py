@@ -7,14 +7,14 @@ Like commutation columns, the unit values are running sums from attained ages. T
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.contracts.increases import Increases
+from jointlife.engine.contracts.increases import TERMS
 from jointlife.engine.contracts.legs import ROLES, Legs
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import (
@@ -38,7 +38,7 @@ from jointlife.engine.valuation.values import Valuation
 
 # Each variant of a stream needs separate unit values, so past this many they save little.
 _MOST_VARIANTS = 200
-_TERMS = (*(term.name for term in fields(Increases)), "share", "lapse_rate", "surrender_share")
+_TERMS = (*TERMS, "share", "lapse_rate", "surrender_share")
 
 
 def _unit_leg(variant: Legs) -> Legs:
@@ -59,7 +59,9 @@ def uses_commutation(columns: Collection[str], basis: ValuationBasis) -> pl.Expr
     prevents = [
         given(f"{event}_time").is_not_null() for event in ("start", "end", "guarantee", "increase")
     ]
-    prevents += [(given("deferral") > 0) & (guarantee > 0)]
+    at_retirement = (given("commutation") > 0) | given("spouse_from").is_not_null()
+    prevents += [(given("deferral") > 0) & ((guarantee > 0) | at_retirement)]
+    prevents += [given("indexation_rule").is_not_null()]
     prevents += [
         given("loan_rate").is_not_null(),
         given("proportion_married").is_between(0, 1, "none"),
@@ -110,7 +112,7 @@ class Commutation:
                 "stream_no": number,
                 "description": stream.describe(),
                 "growth": float(legs.indexation.flat[0]),
-                "index_by_year": _unit_leg(legs).increases.index(mid_years).tolist(),
+                "index_by_year": _unit_leg(legs).increases(stream).index(mid_years).tolist(),
                 "on_transition": bool(stream.moves),
             }
             for number, (stream, legs) in enumerate(self._variants)
@@ -156,9 +158,9 @@ class Commutation:
         """From each start: the value of the stream's next 0, 1, 2, ... `years`, for each 1 that it
         pays in the first of them."""
         unit, start = _unit_leg(like), np.arange(len(years))
-        factor, increases = unit.increases.seen_from(year * 1.0)
-        sums = ratio(factor, unit.increases.index(year + 0.5))
-        legs = replace(unit, policy=start, sums=sums, closes=years * 1.0, **vars(increases))
+        factor, increases = unit.increases(stream).seen_from(year * 1.0)
+        sums = ratio(factor, unit.increases(stream).index(year + 0.5))
+        legs = replace(unit, policy=start, sums=sums, closes=years * 1.0, **increases.terms)
         legs = replace(legs, point=start, policy_year=year, curve_time=year * 1.0)
         frames = [pl.DataFrame(schema={"start_no": pl.Int64, "cumulative": pl.List(pl.Float64)})]
         interest = self.valuation.interest
@@ -189,7 +191,7 @@ class Commutation:
         point = mixture.place[term, row]
         # Under a curve, lapses or uneven increases, what lies ahead also depends on the duration.
         dated = not interest.is_flat or any(
-            stream.exits or not _unit_leg(legs).increases.is_geometric
+            stream.exits or not _unit_leg(legs).increases(stream).is_geometric
             for stream, legs in self._variants
         )
         sample, start = distinct(point, year * dated)

@@ -70,7 +70,7 @@ class _Years:
             return
         later = model.later(self.points[legs.point[row]], year * 1.0, state)
         points, place = model.essentials(later).distinct()
-        legs = legs[row].seen_from(year * 1.0, place)
+        legs = legs[row].seen_from(stream, year * 1.0, place)
         # In a state that the policy's opening state cannot lead to, the first is taken.
         opening = legs.opening_state * model.leads_to[legs.opening_state, state]
         legs = replace(legs, opening_state=opening, curve_time=year * 1.0)

@@ -26,7 +26,7 @@ _SAMPLE = 20
 def _is_plain(stream: Stream, legs: Legs) -> bool:
     if stream.exits or stream.guaranteed or stream.after or stream.share_states:
         return False
-    if stream.sum_schedule or stream.repays_loan:
+    if stream.sum_schedule or stream.repays_loan or stream.in_deferment:
         return False
     times = (legs.anchor, legs.closes, legs.first_increase.round(5))
     is_yearly = stream.schedule.timing == "continuous" or stream.schedule.frequency == 1
@@ -46,7 +46,11 @@ def _rates(valuation: Valuation, year: int) -> dict[Stream, Floats]:
     (premiums,), result = valuation.premiums.values(), {}
     for stream, legs in valuation.legs.items():
         runs = (legs.opens <= year) & (year < legs.closes)
-        sums = runs * legs.net_sums(premiums.net_charged) * legs.increases.index(scalar(year + 0.5))
+        sums = (
+            runs
+            * legs.net_sums(premiums.net_charged)
+            * legs.increases(stream).index(scalar(year + 0.5))
+        )
         result[stream] = total_by(legs.policy, sums, len(valuation.book))
     return result
 

@@ -71,7 +71,7 @@ class Period:
             point[there] = number
             in_state = ((stream, legs[there[legs.policy]]) for stream, legs in paying.items())
             seen = (
-                (s, legs.seen_from(now[legs.policy], point[legs.policy])) for s, legs in in_state
+                (s, legs.seen_from(s, now[legs.policy], point[legs.policy])) for s, legs in in_state
             )
             total += chance * np.subtract(*self._net(seen, later, self.opening.interest))
         return total

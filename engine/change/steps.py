@@ -51,18 +51,24 @@ def _parts(steps: pl.DataFrame, valued: dict[str, Totals]) -> pl.DataFrame:
 
 
 def analyse(
-    old: Position, new: Position, same_book: bool, value: Callable[[str, ValuationBasis], Totals]
+    old: Position,
+    new: Position,
+    same_book: bool,
+    same_terms: bool,
+    value: Callable[[str, ValuationBasis], Totals],
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The steps, which add up exactly, and their parts.
 
     `value` gives a step's totals on its basis: for `time` those of the old policies rolled on, and
     for every later step those of the new policies. It is not called where nothing has changed.
+    Unless the two runs completed their rows on the `same_terms`, `portfolio` has the new extract on
+    the old terms, and a step `assumptions` follows it.
     """
     common = old.basis.settings.all_models.keys() & new.basis.settings.all_models.keys()
     valued: dict[str, Totals] = {"time": {}, "portfolio": {}} if same_book else {}
     # The basis on which `reserves` are those of the new policies, once there is one.
     reserves, current = old.reserves, old.basis if same_book else None
-    between = bases_between(old.basis, new.basis, old.stand_ins)
+    between = bases_between(old.basis, new.basis, old.stand_ins, same_terms)
     ends: list[tuple[str, str | None, dict[str, float]]] = []
     for step, basis in {"time": old.basis, **between}.items():
         note = None
@@ -71,10 +77,12 @@ def analyse(
                 valued[step] = value(step, basis)
                 reserves = whole(valued[step])
             elif step != "time" and not (current and _same(basis, current)):
-                is_last = _gives_its_totals(basis, new)
+                on_old_terms = step == "portfolio" and "assumptions" in between
+                is_last = _gives_its_totals(basis, new) and not on_old_terms
                 if step == "portfolio" or not is_last:
                     valued[step] = value(step, basis)
-                reserves, current = new.reserves if is_last else whole(valued[step]), basis
+                reserves = new.reserves if is_last else whole(valued[step])
+                current = None if on_old_terms else basis
         except ModelError as error:
             note = f"counted in a later step, as it cannot be valued alone: {error}"
         # A model that only one of the runs has moves under `other`.

@@ -1,11 +1,11 @@
 """Legs: what each policy pays on a stream, from when and until when."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from jointlife.engine.contracts.increases import Increases
+from jointlife.engine.contracts.increases import TERMS, Increases
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import Floats, Ints, Rows, mean_decay, scalar
 from jointlife.engine.core.schedule import FOR_LIFE, INSTANT, JUST_AFTER, Schedule, whole_years
@@ -46,6 +46,10 @@ class Legs(Rows):
     anchor: Floats = _usually(0.0)  # a time at which one of the schedule's periods begins
     indexation: Floats = _usually(0.0)  # the fields of its `Increases`
     first_increase: Floats = _usually(1.0)
+    rule: Ints = _usually(0)
+    revaluation: Floats = _usually(0.0)
+    revaluation_rule: Ints = _usually(0)
+    today: Floats = _usually(0.0)
     share: Floats = _usually(0.0)  # the factor on the stream's `share_states`
     loan_rate: Floats = _usually(0.0)
     loan_ends: Floats = _usually(0.0)
@@ -59,9 +63,8 @@ class Legs(Rows):
     since_issue: Floats = _usually(0.0)
     curve_time: Floats = _usually(0.0)  # where that time lies on the yield curve
 
-    @property
-    def increases(self) -> Increases:
-        return Increases(*(getattr(self, term.name) for term in fields(Increases)))
+    def increases(self, stream: Stream) -> Increases:
+        return Increases(**{name: getattr(self, name) for name in TERMS}, rules=stream.rules)
 
     def net_sums(self, premium: Floats) -> Floats:
         """The sums in money, as they count in a net reserve, at each policy's yearly premium."""
@@ -70,8 +73,8 @@ class Legs(Rows):
 
     def amounts(self, stream: Stream, times: Floats) -> Floats:
         """By leg and time: what a sum of 1 has become, by increases, a schedule or repayments."""
-        time, schedule = times.T, stream.schedule
-        amount = self.increases.index(time) if self.indexation.any() else np.ones(time.shape)
+        time, schedule, increases = times.T, stream.schedule, self.increases(stream)
+        amount = np.ones(time.shape) if increases.is_level else increases.index(time)
         # A payment at a period's end belongs to that period.
         within = time - JUST_AFTER * (schedule.timing == "arrears")
         if stream.sum_schedule:
@@ -85,12 +88,12 @@ class Legs(Rows):
             amount *= loan_left(self.loan_rate, self.loan_ends - begins)
         return amount.T
 
-    def seen_from(self, now: Floats, point: Ints) -> "Legs":
+    def seen_from(self, stream: Stream, now: Floats, point: Ints) -> "Legs":
         """The same payments, with times counted from now and the lives at these model points."""
-        factor, increases = self.increases.seen_from(now)
+        factor, increases = self.increases(stream).seen_from(now)
         return replace(
             self,
-            sums=self.sums * factor if self.indexation.any() else self.sums,
+            sums=self.sums * factor if (factor != 1).any() else self.sums,
             opens=self.opens - now,
             closes=self.closes - now,
             anchor=self.anchor - now,
@@ -99,7 +102,7 @@ class Legs(Rows):
             since_issue=now,
             point=point,
             policy_year=whole_years(now),
-            **vars(increases),
+            **increases.terms,
         )
 
 

@@ -3,13 +3,11 @@
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
+from jointlife.engine.contracts.terms import Frequency, Growth, PensionTerms, RateOrRule, Share
 from jointlife.engine.core.schedule import Timing
 from jointlife.engine.core.setting import Assumption
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-Share = Annotated[float, Field(ge=0, le=1)]
-Growth = Annotated[float, Field(gt=-1, lt=1)]
-Frequency = Annotated[int, Field(ge=1, le=365)]
 Part = Literal["annuity", "maturity", "on_transition", "premium", "refund"]
 PARTS: tuple[Part, ...] = ("annuity", "maturity", "on_transition", "premium", "refund")
 LAPSE = "lapse"
@@ -75,7 +73,7 @@ class Expenses(Assumption):
         return bool(self.acquisition_per_member or self.maintenance_per_member)
 
 
-class Product(Assumption):
+class Product(PensionTerms):
     """Payments on states and transitions. A policy's columns may override the terms."""
 
     annuity: Payments = {}
@@ -88,7 +86,7 @@ class Product(Assumption):
     premium_frequency: Frequency | None = None
     claims: Literal["period_end", "immediate"] = "period_end"
     guarantee: int = Field(0, ge=0, le=50)
-    indexation: Growth = 0.0
+    indexation: RateOrRule = 0.0
     premium_indexation: Growth = 0.0
     # A factor on the benefits by policy year; the last one continues.
     sum_schedule: tuple[Annotated[float, Field(ge=0)], ...] = Field((), max_length=130)
@@ -126,7 +124,27 @@ class Product(Assumption):
             raise ValueError("share goes in an annuity alone; elsewhere, give the sum a column")
         if self.loan_rate is not None and not self.on_transition:
             raise ValueError("loan_rate needs on_transition, the claims that repay the loan")
+        if self.spouse_share is not None and "spouse_share" not in self.share_columns:
+            raise ValueError('no payment uses spouse_share; remove it, or set extends = "pension"')
+        if self.commutation and "both" not in self.annuity:
+            raise ValueError("commutation needs an annuity in `both` to give up; remove it")
+        if self.spouse_from == "death" and "only_y" not in self.annuity:
+            raise ValueError("spouse_from needs an annuity in `only_y` to pay; remove it")
         return self
+
+    @property
+    def terms(self) -> dict[str, Any]:
+        """Those that fill the blanks in its policies' rows."""
+        names = {*PensionTerms.model_fields, *["indexation"] * isinstance(self.indexation, str)}
+        return self.model_dump(include=names, exclude_none=True)
+
+    def with_terms_of(self, other: "Product") -> "Product":
+        names = {*PensionTerms.model_fields, "indexation"}
+        return self.model_copy(update=other.model_dump(include=names))
+
+    @property
+    def fixed_indexation(self) -> float:
+        return 0.0 if isinstance(self.indexation, str) else self.indexation
 
     def payments(self) -> Iterator[tuple[Part, str, Payment]]:
         for part in PARTS:
@@ -155,6 +173,12 @@ class Product(Assumption):
     def columns(self) -> set[str]:
         """Every portfolio column that it names."""
         return self.sum_columns | self.share_columns | self.term_columns
+
+    @property
+    def terms_left_open(self) -> set[str]:
+        """The columns without which it cannot be valued."""
+        factor = {"commutation_factor"} if self.commutation else set()
+        return (self.columns | factor) - self.terms.keys()
 
     @property
     def term_columns(self) -> set[str]:

@@ -1,8 +1,9 @@
 """A stream is one kind of payment for a sum of 1: on which states, and on what schedule."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from jointlife.engine.assumptions.inflation import Rules
 from jointlife.engine.core.schedule import Schedule
 
 # Names no declared state can have, resolved by each model.
@@ -36,6 +37,10 @@ class Stream:
     exits: Exits | None = None
     guaranteed: bool = False  # the state when the guarantee begins decides every payment
     after: str | None = None  # paid only if this was the state when the guarantee began
+    is_cash: bool = False  # a sum at retirement, for pension given up
+    in_deferment: bool = False  # a spouse's pension before the member's would have begun
+    # The rules of increase that its legs name. They are the same for all of a valuation's streams.
+    rules: Rules = field(default=(), compare=False)
 
     @property
     def certain(self) -> "Stream":

@@ -1,5 +1,6 @@
 """Times between calendar dates, as column expressions."""
 
+from datetime import date
 from typing import Literal
 
 import polars as pl
@@ -33,6 +34,11 @@ def years_from(origin: pl.Expr, day: pl.Expr) -> pl.Expr:
     """The time from the earlier date to the later; negative for a day before the origin."""
     ahead = years_between(pl.min_horizontal(origin, day), pl.max_horizontal(origin, day))
     return pl.when(day >= origin).then(ahead).when(day < origin).then(-ahead)
+
+
+def time_to(day: date, origin: date) -> float:
+    """The same for one day."""
+    return float(pl.select(years_from(pl.lit(origin), pl.lit(day))).item())
 
 
 def as_age(exact: pl.Expr, basis: AgeBasis) -> pl.Expr:

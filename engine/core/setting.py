@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, model_validator
 _PER_CENT = re.compile(r"\s*([-+]?\d+(?:[.,]\d+)?)\s*%\s*")
 
 
-def _as_number(value: Any) -> Any:
+def as_number(value: Any) -> Any:
     match = isinstance(value, str) and _PER_CENT.fullmatch(value)
     return float(f"{match[1].replace(',', '.')}e-2") if match else value
 
@@ -22,5 +22,5 @@ class Assumption(BaseModel):
     @classmethod
     def _per_cent(cls, given: Any) -> Any:
         if isinstance(given, dict) and "path" not in given:
-            return {name: _as_number(value) for name, value in given.items()}
+            return {name: as_number(value) for name, value in given.items()}
         return given

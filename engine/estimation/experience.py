@@ -1,6 +1,7 @@
 """Actual deaths against those that the basis expects, and those that each couple model does."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -76,6 +77,9 @@ class _Pieces:
         if not (times := model.underlying.multipliers):
             return self.on_basis
         spells, hazard = self.spells, self.on_basis.copy()
+        if model.widowed_curve:
+            table = replace(self.basis, curve=model.widowed_curve(self.basis.curve))
+            hazard = np.where(self.widowed, table.force(spells, self.age) * spells.length, hazard)
         hazard[self.married] *= times.married[self.sex[self.married]]
         hazard[self.married] += times.shock * spells.length[self.married]
         alone, sex = spells[self.widowed], self.sex[self.widowed]

@@ -75,8 +75,9 @@ class Model(ABC):
     has_distribution = True  # whether its probabilities are those of some random lifetimes
     is_markov = True  # whether the present state says all that matters of the past
     # Whether each state says who is alive, and the last that nobody is. Such models can value a
-    # single life, run to the last death by themselves, and share one projection.
+    # single life, and run to the last death by themselves.
     tracks_lives = False
+    shares_projection = False  # with the other models of as many lives that say so
     is_independent = False  # whether each life follows the basis, whatever becomes of the others
     has_generator = False  # whether it has a matrix of rates, as Thiele's equations need
     yearly_only = False  # whether it has yearly probabilities, and no rates within the year
@@ -87,6 +88,7 @@ class Model(ABC):
     # What only some models have.
     copula: Copula | None = None
     multipliers: Multipliers | None = None
+    widowed_curve: Callable[[Ints], Ints] | None = None  # where a survivor leaves their own
     decrement_tables: Mapping[int, DecrementTable] = {}  # by sex
     # Joint survival from each life's survival on the basis, for a model that keeps those margins.
     joint_survival: Callable[..., Floats] | None = None
@@ -162,6 +164,11 @@ class Model(ABC):
 
     def first_issue_age(self, life: int, sex: int, segment: int = 0) -> int:
         return self.age_range(life, sex, segment)[0]
+
+    def first_working_age(self, life: int, sex: int, segment: int = 0) -> int:
+        """The first age for a life that has not yet retired."""
+        working = self.mortality.of_segment(segment).before_retirement
+        return working.age_range(sex)[0] if working else self.first_issue_age(life, sex, segment)
 
     def is_closed(self) -> bool:
         """Whether nothing more can happen after the last age, so that cover may be for life."""

@@ -34,7 +34,7 @@ def weighted_sum(terms: list[tuple[Floats, Floats]], shape: tuple[int, int]) -> 
 
 
 class Lives(Model):
-    tracks_lives = True
+    tracks_lives = shares_projection = True
 
     def __init__(self, mortality: Mortality, lives: int = 2) -> None:
         self.mortality, self.lives = mortality, lives

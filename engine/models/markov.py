@@ -10,6 +10,7 @@ from jointlife.engine.core.arrays import Floats, carried, carried_back, mean_dec
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import ByState, Multipliers
+from jointlife.engine.models.life import Life
 from jointlife.engine.models.lives import BOTH, NONE, ONLY_X, ONLY_Y, Couple
 from jointlife.engine.models.model_points import Block
 
@@ -97,6 +98,10 @@ class MarkovCouple(Couple):
         )
         self.married, self.widowed, _, _, self.shock = self.multipliers
 
+    def widowed_life(self, block: Block, life: int) -> Life:
+        """The life whose force the multiplier for the widowed scales."""
+        return block.life(self.mortality, life)
+
     def _forces(self, block: Block, offsets: Floats) -> Forces:
         """At these times of each year."""
         sex = sex_of(block.points.curve).T[:, :, None]
@@ -104,7 +109,11 @@ class MarkovCouple(Couple):
         x, y = (self.married[sex[life]] * table[life] for life in (0, 1))
         leaving, bereaving, widowed, inflow = x + y + self.shock, [y, x], [], []
         for life in (0, 1):
-            alone = self.widowed[sex[life]] * table[life]
+            survivor = self.widowed_life(block, life)
+            is_same = survivor is block.life(self.mortality, life)
+            alone = self.widowed[sex[life]] * (
+                table[life] if is_same else survivor.force_at(offsets)
+            )
             gap = leaving - alone
             if (close := np.abs(gap) < _LEAST_GAP).any():
                 alone[close], gap[close] = leaving[close] + _LEAST_GAP, -_LEAST_GAP
@@ -163,7 +172,7 @@ class MarkovCouple(Couple):
     def _widowed_hazard(self, block: Block, state: int) -> Floats:
         life = state - ONLY_X
         multiplier = self.widowed[sex_of(block.points.curve[:, life, None])]
-        return multiplier * block.life(self.mortality, life).hazard(block.dates)
+        return multiplier * self.widowed_life(block, life).hazard(block.dates)
 
     def probability(self, block: Block, state: int) -> Floats:
         return self.while_alive(block, {state: np.ones(())})

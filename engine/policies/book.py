@@ -6,9 +6,11 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
+from jointlife.engine.assumptions.inflation import Rules
 from jointlife.engine.assumptions.mortality import SEXES
+from jointlife.engine.contracts.increases import revaluation_factor
 from jointlife.engine.contracts.products import Product, expenses_of
-from jointlife.engine.core.arrays import Bools, Floats, Ints, distinct, total_by
+from jointlife.engine.core.arrays import Bools, Floats, Ints, distinct, scalar, total_by
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.core.schedule import FOR_LIFE, part_year
 from jointlife.engine.models.base import LIVES, Model
@@ -22,6 +24,8 @@ _AT_ISSUE = [
     for name in ("sex", "age", "birth_year", "mortality", "multiplier")
     for life in LIVES
 ]
+_ORIGIN = ["premium_term", "duration", "issue_year", "issued_today"]
+_RETIREMENT = ["start_time", "deferral"]
 _TODAY = [f"{name}_{life}" for name in ("attained_age", "death_age") for life in LIVES]
 _TODAY += ["duration", "state", "death_year", "state_duration", "years_widowed", "rolled"]
 
@@ -147,6 +151,22 @@ class Book(Columns):
         """Whether its time began with an issue, which brings select rates and policy years."""
         return ~self.as_it_stands | (self.column("issued_today", 0) == 1)
 
+    def rule(self, term: str, rules: Rules) -> Ints:
+        """The number of each policy's rule for `indexation` or `revaluation`; 0 is none."""
+        if f"{term}_rule" not in self:
+            return scalar(0)
+        return self.place(f"{term}_rule", ("", *(rule.name for rule in rules)))
+
+    @property
+    def revalues(self) -> bool:
+        return "revaluation" in self or "revaluation_rule" in self
+
+    def revalued(self, rules: Rules) -> Floats:
+        """What revaluation makes of each amount, from the date of its row to its start."""
+        years = np.maximum(self.column("start_time", 0) - self.column("duration", 0), 0)
+        rate, rule = self.column("revaluation", 0), self.rule("revaluation", rules)
+        return revaluation_factor(rate, rule, rules, years)
+
     def expense(self, key: str) -> Floats:
         rates = {name: getattr(expenses_of(p), key) for name, p in self.products.items()}
         return self.lookup("product", rates) if any(rates.values()) else np.zeros(len(self))
@@ -170,6 +190,12 @@ class Book(Columns):
     def _issue_ages(self) -> Floats:
         return self._by_life("age", np.zeros((len(self), self.lives)))
 
+    def _retirement_age(self, at_issue: Floats) -> Floats:
+        """x's age when the benefits start; -1 where the row gives no start."""
+        start = self.column_or("start_time", self.column("deferral", 0))
+        is_given = ~np.isnan(self.column("start_time", np.nan)) | (start > 0)
+        return np.where(is_given, (at_issue + start).clip(0), -1)
+
     def _issued(self, model: Model, select_age: Floats | None = None) -> ModelPoints:
         lives, age = LIVES[: self.lives], self._issue_ages
         sex = np.column_stack([self.place(f"sex_{life}", SEXES) for life in lives])
@@ -179,7 +205,12 @@ class Book(Columns):
         born = self._by_life("birth_year", self.column("issue_year", 0)[:, None] - age)
         # A life taken as it stands was selected long ago, if ever.
         selected = np.where(self.has_issue[:, None], age if select_age is None else select_age, -1)
-        curve = model.mortality.curve(sex, selected, born.astype(np.int64), segment)
+        retires = np.full(age.shape, -1.0)
+        if model.mortality.changes_at_retirement:
+            retires[:, 0] = self._retirement_age(
+                age[:, 0] if select_age is None else select_age[:, 0]
+            )
+        curve = model.mortality.curve(sex, selected, born.astype(np.int64), segment, retires)
         points = ModelPoints.alive(curve, age)
         points = replace(points, multiplier=self._by_life("multiplier", points.multiplier))
         absent = ~np.column_stack([self.has(life) for life in lives])
@@ -222,14 +253,26 @@ class Book(Columns):
         since = (since + self.column("rolled", 0)) * only_death.any(axis=1)
         return replace(now, died_after=after * dead, died_by=by * dead, time_in_state=since)
 
+    @cached_property
+    def _has_exact_ages(self) -> bool:
+        return bool(part_year(self.column("age_x", 0)).any())
+
     def _alike(self, model: Model, names: list[str]) -> tuple["Book", Ints]:
         """One policy for each combination of these columns, and each policy's number among them."""
-        if part_year(self.column("age_x", 0)).any():
-            return self, np.arange(len(self))  # so few are alike that it does not pay to look
         names = names if model.mortality.is_period else [*names, "issue_year"]
-        codes = (self.codes(name) for name in names if name in self)
-        sample, number = distinct(self.as_it_stands, self.has_issue, *codes)
-        needed = {*names, "premium_term", "duration", "issue_year", "issued_today"}
+        names = names + _RETIREMENT * model.mortality.changes_at_retirement
+        if not self._has_exact_ages:
+            codes = (self.codes(name) for name in names if name in self)
+            sample, number = distinct(self.as_it_stands, self.has_issue, *codes)
+        elif "member_id" in self:
+            # At exact ages only a member's tranches are alike, and they mostly follow one another.
+            columns = pl.col(name for name in {*names, *_ORIGIN} if name in self)
+            is_new = self.frame.select(pl.any_horizontal(columns.ne_missing(columns.shift())))
+            begins = np.append(True, is_new.to_series()[1:])
+            sample, number = np.flatnonzero(begins), begins.cumsum() - 1
+        else:
+            return self, np.arange(len(self))
+        needed = {*names, *_ORIGIN}
         used = self.frame.select(name for name in needed if name in self)
         return replace(self, frame=used[sample]), number
 
@@ -248,8 +291,8 @@ class Book(Columns):
     def today(self, model: Model) -> tuple[ModelPoints, Ints]:
         """The distinct points at the valuation date, and each policy's place in them."""
         few, number = self._alike(model, _AT_ISSUE + _TODAY)
-        if few is self:
-            return self._now(model), number
+        if self._has_exact_ages:
+            return few._now(model), number
         points, place = model.essentials(few._now(model)).distinct()
         return points, place[number]
 

@@ -5,15 +5,17 @@ from the valuation date. Where a row says one thing in two ways, the dates win, 
 stays as `given_...` for the rules to compare.
 """
 
-from dataclasses import dataclass
 from datetime import date
 
 import polars as pl
 from jointlife.engine.assumptions.mortality import SEXES
-from jointlife.engine.core.dates import AgeBasis, as_age, years_between, years_from
+from jointlife.engine.contracts.products import BUILT_IN
+from jointlife.engine.core.dates import as_age, years_between, years_from
 from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, survivors
-from jointlife.engine.settings.basis import Basis
+from jointlife.engine.policies import partners
+from jointlife.engine.policies.rows import Rows
+from jointlife.engine.settings.assumptions import Assumptions
 
 STATUSES = ("in_force", "expired", "not_issued")
 # Each dated term of a policy, and the column that holds its time.
@@ -23,6 +25,7 @@ TIMES = {
     "guarantee_end": "guarantee_time",
     "next_increase": "increase_time",
 }
+_BY_AGE = {"retirement_age": "start_date", "end_age": "end_date"}
 # A date this close to the whole years that the row also gives says the same thing.
 SAME_TIME = 0.01
 # family_pension pays the child until this age where the portfolio has no child_term.
@@ -30,45 +33,7 @@ CHILD_LEAVES_AT = 25
 _NO_END = 9999  # the year that administration systems write for "never"
 
 
-@dataclass
-class _Rows:
-    """A frame as its columns are added. One that it lacks is blank."""
-
-    frame: pl.DataFrame
-    today: date
-    basis: AgeBasis
-
-    def __call__(self, name: str, kind: pl.DataType | type[pl.DataType] = pl.Float64) -> pl.Expr:
-        return pl.col(name) if name in self.frame else pl.lit(None, kind)
-
-    def has(self, *names: str) -> bool:
-        return any(name in self.frame for name in names)
-
-    def lives_with(self, prefix: str) -> list[str]:
-        return [life for life in LIVES if self.has(f"{prefix}_{life}")]
-
-    def add(self, **columns: pl.Expr) -> None:
-        self.frame = self.frame.with_columns(**columns)
-
-    def settle(self, **dated: pl.Expr) -> None:
-        written = {f"given_{name}": pl.col(name) for name in dated if self.has(name)}
-        self.add(**{f"dated_{name}": value for name, value in dated.items()}, **written)
-        self.add(**{n: pl.coalesce(f"dated_{n}", *[n] * self.has(n)) for n in dated})
-
-    def add_years_to_today(self, name: str, day: str) -> None:
-        # Month arithmetic is slow, and a book has far fewer days than rows.
-        days = self.frame.select(pl.col(day).unique())
-        days = days.with_columns(years_between(pl.col(day), pl.lit(self.today)).alias(name))
-        self.frame = self.frame.join(days, on=day, how="left", maintain_order="left")
-
-    def time_of(self, day: pl.Expr) -> pl.Expr:
-        from_today = pl.col("duration") + years_from(pl.lit(self.today), day)
-        if not self.has("issue_date"):
-            return from_today
-        return pl.coalesce(years_between(pl.col("issue_date"), day), from_today)
-
-
-def _duration(col: _Rows) -> None:
+def _duration(col: Rows) -> None:
     """The duration, and whether the row is held as it stands."""
     undated = col("issue_date", pl.Date).is_null() & col("duration").is_null()
     born = pl.any_horizontal(False, *(col(f"birth_{life}").is_not_null() for life in LIVES))
@@ -97,7 +62,7 @@ def _duration(col: _Rows) -> None:
     )
 
 
-def _ages(col: _Rows) -> None:
+def _ages(col: Rows) -> None:
     exact, issue = col.basis == "exact", col("issue_date", pl.Date)
     for life in col.lives_with("birth"):
         birth, age = pl.col(f"birth_{life}"), col(f"age_{life}")
@@ -115,42 +80,6 @@ def _ages(col: _Rows) -> None:
             born = born.fill_null((issued - age + INSTANT).floor().cast(pl.Int32))
         attained = col(f"lived_{life}").fill_null(age + pl.col("duration"))
         col.add(**{f"attained_age_{life}": attained, f"birth_year_{life}": born})
-
-
-def partners_sex(sex_x: pl.Expr, partner_sex: str) -> pl.Expr:
-    """Of a y whose row gives none, by `basis.partner_sex`."""
-    if partner_sex == "other":
-        return pl.when(sex_x == "F").then(pl.lit("M")).otherwise(pl.lit("F"))
-    return pl.lit(partner_sex)
-
-
-def _assumed_partners(col: _Rows, age_gap: int) -> None:
-    """Unless the row says otherwise a partner is of the other sex, and the man is the older."""
-    if not col.has("proportion_married"):
-        return
-    sex_x, sexes = pl.col("sex_x"), pl.Enum(SEXES)
-    col.add(
-        assumed=(pl.col("proportion_married") > 0)
-        & col("age_y").is_null()
-        & pl.col("age_x").is_not_null()
-    )
-    assumed = pl.col("assumed").fill_null(False)
-    other = partners_sex(sex_x, "other").cast(sexes)
-    col.add(
-        sex_y=pl.when(assumed)
-        .then(col("stated_sex_y", sexes).fill_null(other))
-        .otherwise(col("sex_y", sexes))
-    )
-    older = age_gap * ((pl.col("sex_y") == "M").cast(pl.Int32) - (sex_x == "M").cast(pl.Int32))
-    col.add(
-        **{
-            f"{name}_y": pl.when(assumed)
-            .then(pl.col(f"{name}_x") + sign * older)
-            .otherwise(col(f"{name}_y"))
-            for name, sign in (("age", 1), ("attained_age", 1), ("birth_year", -1))
-            if col.has(f"{name}_x")
-        }
-    )
 
 
 def _state_if(dead: dict[str, pl.Expr], states: pl.DataType) -> pl.Expr:
@@ -186,7 +115,7 @@ def _policy_year_of(time: pl.Expr) -> pl.Expr:
     return pl.when(~pl.col("as_it_stands")).then(year)
 
 
-def _deaths(col: _Rows) -> None:
+def _deaths(col: Rows) -> None:
     """The state and the time of each death; one after the valuation date is not yet known."""
     if not (lives := col.lives_with("death")):
         return
@@ -217,7 +146,7 @@ def _deaths(col: _Rows) -> None:
     col.add(years_widowed=pl.when(widowed).then(since.clip(0)))
 
 
-def _deaths_by_duration(col: _Rows) -> None:
+def _deaths_by_duration(col: Rows) -> None:
     """Where one life has died on no given date, `state_duration` says when."""
     if not col.has("state_duration"):
         return
@@ -237,7 +166,7 @@ def _deaths_by_duration(col: _Rows) -> None:
     )
 
 
-def _ages_at_death(col: _Rows) -> None:
+def _ages_at_death(col: Rows) -> None:
     """A life that ages on its policy's anniversaries has only a policy year of death."""
     exact = col.basis == "exact"
     for life in col.lives_with("died") if exact or col.frame["as_it_stands"].any() else []:
@@ -250,7 +179,30 @@ def _ages_at_death(col: _Rows) -> None:
         col.add(**{f"death_age_{life}": pl.when(known).then(age.clip(INSTANT))})
 
 
-def _times(col: _Rows) -> None:
+def _dates_by_age(col: Rows) -> None:
+    """A retirement or an end at an age is on that birthday, or so many months after one."""
+    for age, day in _BY_AGE.items():
+        if col.has(age) and col.lives_with("birth"):
+            months = pl.format("{}mo", (12 * pl.col(age)).round().cast(pl.Int64))
+            by_age = _whose(col, age, "birth", pl.Date).dt.offset_by(months)
+            col.add(**{day: col(day, pl.Date).fill_null(by_age)})
+
+
+def times_by_age(col: Rows) -> None:
+    """The same for a life with no birth date."""
+    for age, day in _BY_AGE.items():
+        if col.has(age):
+            time = pl.when(col(day, pl.Date).is_null()).then(pl.col(age) - _whose(col, age, "age"))
+            col.add(**{TIMES[day]: col(TIMES[day]).fill_null(time)})
+
+
+def _whose(col: Rows, age: str, name: str, kind: type[pl.DataType] = pl.Float64) -> pl.Expr:
+    """The ages are x's. A dependant alone has no retirement, but may have an end."""
+    of_dependant = col(f"{name}_y", kind) if age == "end_age" else None
+    return pl.when(pl.col("age_x").is_null()).then(of_dependant).otherwise(col(f"{name}_x", kind))
+
+
+def _times(col: Rows) -> None:
     """Times follow the payments' own months, so that a date on a payment day falls on it."""
     start = col("start_date", pl.Date)
     if col.has("start_date"):
@@ -278,16 +230,21 @@ def _times(col: _Rows) -> None:
 
 
 def complete(
-    frame: pl.DataFrame, today: date, basis: Basis, states: pl.Enum, with_child_term: bool
+    frame: pl.DataFrame,
+    today: date,
+    settings: Assumptions,
+    states: pl.Enum,
+    married_rates: pl.DataFrame,
 ) -> pl.DataFrame:
     """Typed portfolio rows with every column that valuation needs; `state` may still be blank."""
-    col = _Rows(frame, today, basis.age)
+    basis = settings.basis
+    col = Rows(frame, today, basis.age)
     _duration(col)
     _ages(col)
     sexes, status = pl.Enum(SEXES), pl.Enum(STATUSES)
     if col.has("sex_y"):
         col.add(stated_sex_y=pl.col("sex_y"))
-    if_blank = {"y": partners_sex(col("sex_x", sexes), basis.partner_sex).cast(sexes)}
+    if_blank = {"y": partners.partners_sex(col("sex_x", sexes), basis.partner_sex).cast(sexes)}
     col.add(
         **{
             f"sex_{life}": pl.when(col(f"age_{life}").is_not_null()).then(
@@ -302,7 +259,8 @@ def complete(
         state=col("state", states),
         lives=pl.sum_horizontal(col(f"age_{life}").is_not_null() for life in LIVES).cast(pl.Int8),
     )
-    _assumed_partners(col, basis.age_gap)
+    partners.add_proportion_married(col, settings, married_rates)
+    partners.add_assumed_partners(col, basis.age_gap)
     _deaths(col)
     _deaths_by_duration(col)
     _ages_at_death(col)
@@ -312,16 +270,22 @@ def complete(
                 pl.when(pl.col("age_x").is_null()).then(pl.lit("only_y", states))
             )
         )
+    _dates_by_age(col)
     _times(col)
+    times_by_age(col)
     duration = pl.col("duration")
+    has_ended = (col("end_date", pl.Date) < today).fill_null(col("end_time") < duration - INSTANT)
     col.add(
         status=pl.when(duration < 0)
         .then(pl.lit("not_issued", status))
-        .when((duration > pl.col("term") + INSTANT) | (col("end_date", pl.Date) < today))
+        .when((duration > pl.col("term") + INSTANT) | has_ended)
         .then(pl.lit("expired", status))
         .otherwise(pl.lit("in_force", status))
     )
-    if with_child_term and col.has("age_z"):
+    is_built_in = (
+        settings.all_products["family_pension"].annuity == BUILT_IN["family_pension"].annuity
+    )
+    if is_built_in and col.has("age_z"):
         usual = (CHILD_LEAVES_AT - pl.col("age_z") + INSTANT).floor().clip(0)
         col.add(child_term=col("child_term").fill_null(usual))
     return col.frame
@@ -334,7 +298,7 @@ def with_opening_state(
 
     It stays blank where a death came first and the row does not say who was then left.
     """
-    col, state = _Rows(frame, date.min, "last"), pl.col("state")
+    col, state = Rows(frame, date.min, "last"), pl.col("state")
     begins = col("start_time").fill_null(col("deferral")).fill_null(0)
     dead = {life: pl.col(f"died_{life}") < begins - INSTANT for life in col.lives_with("died")}
     one_dead = state.is_in(["only_x", "only_y"]) & (pl.col("lives") == 2)

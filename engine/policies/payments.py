@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jointlife.engine.contracts.increases import Increases, revaluation_factor
+from jointlife.engine.assumptions.inflation import Rules
+from jointlife.engine.contracts.increases import Increases
 from jointlife.engine.contracts.legs import (
     BENEFIT,
     EXPENSE,
@@ -20,10 +21,12 @@ from jointlife.engine.contracts.legs import (
 from jointlife.engine.contracts.products import LAPSE, Part, Product, expenses_of, split_move
 from jointlife.engine.contracts.streams import Exits, Stream, while_in
 from jointlife.engine.core.arrays import Bools, Floats, Ints, distinct, groups, scalar
+from jointlife.engine.core.errors import ModelError
 from jointlife.engine.core.schedule import FOR_LIFE, INSTANT, JUST_AFTER, Schedule, next_anniversary
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.lives import SingleLife
-from jointlife.engine.policies import maintenance
+from jointlife.engine.policies import annuities, maintenance
+from jointlife.engine.policies.annuities import Payments
 from jointlife.engine.policies.book import Book
 
 # Portfolio columns that override a product's terms, and so decide its streams.
@@ -31,20 +34,13 @@ _SCHEDULE = ("timing", "frequency", "premium_frequency", "claims")
 Paid = Iterator[tuple[Stream, Legs]]
 
 
-class Payments(NamedTuple):
-    """Payments of one part of a product that differ only by their weights."""
-
-    stream: Stream
-    sums: Floats
-    until: Floats
-    share: Floats
-
-
 class Contracts:
     """Policies of one product that share its schedule."""
 
-    def __init__(self, book: Book, rows: Ints, model: Model, horizon: Floats | None) -> None:
-        self.book, self.rows, self.model = book, rows, model
+    def __init__(
+        self, book: Book, rows: Ints, model: Model, horizon: Floats | None, rules: Rules
+    ) -> None:
+        self.book, self.rows, self.model, self.rules = book, rows, model, rules
         first = book.frame.row(int(rows[0]), named=True)
         given = {name: first[name] for name in _SCHEDULE if first.get(name) is not None}
         self.product: Product = book.products[first["product"]].model_copy(update=given)
@@ -54,7 +50,10 @@ class Contracts:
         if horizon is not None:
             self.end = np.where(self.end < FOR_LIFE, self.end, horizon[rows])
         self.anchor = self.column("start_time", 0)
-        self.indexation = self.column("indexation", self.product.indexation)
+        self.indexation = self.column("indexation", self.product.fixed_indexation)
+        self.rule = self._rule("indexation")
+        if self.rule.any():
+            self.indexation = self.indexation * (self.rule == 0)
         self.repays_loan = self.product.loan_rate is not None or first.get("loan_rate") is not None
 
     def column(self, name: str, blank: float) -> Floats:
@@ -67,6 +66,10 @@ class Contracts:
     def column_or(self, name: str, usual: Floats) -> Floats:
         given = self.column(name, np.nan)
         return np.where(np.isnan(given), usual, given)
+
+    def _rule(self, term: str) -> Ints:
+        numbers = self.book.rule(term, self.rules)
+        return numbers.take(self.rows) if numbers.ndim else numbers
 
     def _exits(self, lapse_rate: float | None, share: float | None) -> Exits | None:
         """Where the policies give a rate or a share, each one's multiplies a 1 here."""
@@ -100,20 +103,27 @@ class Contracts:
         return (self.column("premium_term", 1) == 0) | (self.column("current_amount", -1) >= 0)
 
     @cached_property
+    def increases(self) -> Increases:
+        today = self.column("duration", 0) if self.rule.any() else scalar(0.0)
+        return Increases(
+            self.indexation, self.first_increase, self.rule, today=today, rules=self.rules
+        )
+
+    @cached_property
+    def revalued(self) -> Floats:
+        return self.book.revalued(self.rules).take(self.rows) if self.book.revalues else scalar(1.0)
+
+    @cached_property
     def base_per_stated(self) -> Floats:
         """A leg's sum, which is before any increase or schedule, for each 1 that the row states.
 
         It is the revaluation from today to the start, divided by whatever a sum that is stated as
         it is today already includes: the increases so far, and this year's scheduled factor.
         """
-        duration = self.column("duration", 0)
-        factor = revaluation_factor(
-            self.column("revaluation", 0), np.maximum(self.anchor - duration, 0)
-        )
-        if self.indexation.any() and self.is_current.any():
+        duration, factor = self.column("duration", 0), self.revalued
+        if self.increases.rises.any() and self.is_current.any():
             given_until = np.fmin(duration, self.column("increase_time", np.nan) - JUST_AFTER)
-            increases_so_far = Increases(self.indexation, self.first_increase).index(given_until)
-            factor = factor / np.where(self.is_current, increases_so_far, 1)
+            factor = factor / np.where(self.is_current, self.increases.index(given_until), 1)
         if self.product.sum_schedule:
             this_year = scheduled(self.product.sum_schedule, duration)
             factor = factor / np.where(self.is_current & (this_year > 0), this_year, 1)
@@ -153,22 +163,57 @@ class Contracts:
                 )
                 weights = ()
 
-    def annuities(self) -> list[Payments]:
-        """Where few policies share their lives, one projection of each is all that can be afforded,
-        so a second sum is paid as each policy's share of the first."""
+    @cached_property
+    def whole_annuities(self) -> list[Payments]:
+        """Before any commutation."""
         timing = self.product.timing
         schedule = Schedule(timing, 1 if timing == "continuous" else self.product.frequency)
-        parts = [
+        return [
             p._replace(stream=replace(p.stream, schedule=schedule)) for p in self.parts("annuity")
         ]
-        if len(parts) != 2 or not any(f"attained_age_{life}" in self.book for life in "xy"):
-            return parts
-        one, other = parts
-        alike = (one.until == other.until).all() and one.stream.spell == other.stream.spell
-        if not alike or one.stream.share_states or other.stream.share_states or not one.sums.all():
-            return parts
-        stream = replace(one.stream, share_states=other.stream.states)
-        return [Payments(stream, one.sums, one.until, other.sums / one.sums)]
+
+    @cached_property
+    def given_up(self) -> Floats:
+        """The share that is commuted. An amount stated once it has begun is what is left."""
+        if any("commutation" in product.columns for product in self.book.products.values()):
+            return scalar(0.0)  # the column is then that product's sum
+        stated_at = self.column("duration", 0) * self.is_current
+        return np.asarray(self.column("commutation", 0) * (self.start > stated_at + INSTANT))
+
+    @cached_property
+    def annuities(self) -> list[Payments]:
+        parts = annuities.after_commutation(self.whole_annuities, self.given_up)
+        # Where few policies share their lives, one projection of each is all that can be afforded.
+        at_exact_ages = any(f"attained_age_{life}" in self.book for life in "xy")
+        return annuities.as_one(parts) if at_exact_ages else parts
+
+    def cash_at_retirement(self) -> Paid:
+        """The share given up × the factor × the revalued pension, if the member is then alive."""
+        if not self.given_up.any():
+            return
+        factor = self.column("commutation_factor", np.nan)
+        cash = np.where(self.given_up > 0, self.given_up * factor, 0)
+        if np.isnan(cash).any():
+            raise ModelError("commutation needs commutation_factor, the cash for 1 a year; give it")
+        for paid in annuities.paid_in(annuities.MEMBER_LIVES, self.whole_annuities):
+            stream = replace(paid.stream, schedule=Schedule(), is_cash=True)
+            due = paid._replace(stream=stream).times(cash)
+            yield stream, self._benefit(due, self.start, self.start + 1, anchor=self.start)
+
+    def spouses_pension_in_deferment(self) -> Paid:
+        """From the member's death to the start, on the amount as revalued to each payment."""
+        from_death = self.book.lookup("spouse_from", {"death": 1}).take(self.rows)
+        if not from_death.any():
+            return
+        growth = {
+            "revaluation": self.column("revaluation", 0) * (self.anchor > 0),
+            "revaluation_rule": self._rule("revaluation") * (self.anchor > 0),
+            "today": self.column("duration", 0),
+        }
+        for paid in annuities.paid_in(annuities.SPOUSE_ALONE, self.whole_annuities):
+            unrevalued = paid.times(from_death / self.revalued)
+            legs = self._benefit(unrevalued, scalar(0.0), self.start, **growth)
+            yield replace(paid.stream, in_deferment=True), legs
 
     def legs(self, role: int, sums: Floats, opens: Floats, closes: Floats, **terms: Any) -> Legs:
         if self.exits:
@@ -186,8 +231,8 @@ class Contracts:
             dated = dated | ~np.isnan(self.column("increase_time", np.nan))
             dated = dated | ~np.isnan(self.column("start_time", np.nan))
             first = first + JUST_AFTER * (~dated | bool(paid.stream.moves))
-        terms = {"anchor": self.anchor, "share": paid.share} | terms
-        terms |= {"indexation": self.indexation, "first_increase": first}
+        usual = {"anchor": self.anchor, "share": paid.share, "first_increase": first}
+        terms = self.increases.terms | usual | terms
         return self.legs(BENEFIT, paid.sums, opens, np.minimum(closes, paid.until), **terms)
 
     def _claims(self, stream: Stream) -> Stream:
@@ -256,11 +301,13 @@ class Contracts:
         for paid in self.parts("maturity"):
             due = paid._replace(sums=paid.sums * (paid.until >= self.end), until=scalar(FOR_LIFE))
             yield paid.stream, self._benefit(due, self.end, self.end + 1, anchor=self.end)
-        for paid in self.annuities():
+        for paid in self.annuities:
             yield (
                 paid.stream,
                 self._benefit(paid, np.maximum(self.start, self.guarantee_end), self.end),
             )
+        yield from self.cash_at_retirement()
+        yield from self.spouses_pension_in_deferment()
 
     def premiums(self) -> Paid:
         product, paying = self.product, self.column("premium_term", 1)
@@ -304,7 +351,7 @@ class Contracts:
     @cached_property
     def guarantee(self) -> maintenance.Guarantee:
         ends = np.zeros((len(self.model.states), len(self.rows)))
-        for paid in self.annuities():
+        for paid in self.annuities:
             for state, end in enumerate(ends):
                 pays = self._rate_in(scalar(state), paid) != 0
                 end[:] = np.maximum(end, np.minimum(self.guarantee_end, paid.until) * pays)
@@ -334,7 +381,7 @@ class Contracts:
     def all(self, borne: maintenance.Until | None) -> Paid:
         yield from self._on_lives
         if (self.guarantee_end > self.start).any():
-            for paid in self.annuities():
+            for paid in self.annuities:
                 yield from self._guaranteed(paid)
         yield from self.premiums()
         yield from self.expenses(borne)
@@ -363,7 +410,7 @@ def _borne_by_earlier(book: Book, every: list[Contracts]) -> maintenance.Until |
     return maintenance.borne_by_earlier(ends, order, book.member, book.duration)
 
 
-def legs_of(book: Book, model: Model, horizon: Floats | None) -> dict[Stream, Legs]:
+def legs_of(book: Book, model: Model, horizon: Floats | None, rules: Rules) -> dict[Stream, Legs]:
     """Every policy's legs, gathered by stream so that each stream is projected once.
 
     Cover for life ends at the `horizon`, for a model whose probabilities do not end by themselves.
@@ -376,7 +423,9 @@ def legs_of(book: Book, model: Model, horizon: Floats | None) -> dict[Stream, Le
     keys += [single := ~(book.has("x") & book.has("y")) & (book.lives == 2)]
     by_stream: dict[Stream, list[Legs]] = {}
     every = [
-        Contracts(book, rows, SingleLife(model.mortality) if single[rows[0]] else model, horizon)
+        Contracts(
+            book, rows, SingleLife(model.mortality) if single[rows[0]] else model, horizon, rules
+        )
         for rows in groups(distinct(*keys)[1])
     ]
     borne = _borne_by_earlier(book, every)
@@ -385,5 +434,6 @@ def legs_of(book: Book, model: Model, horizon: Floats | None) -> dict[Stream, Le
             pays = (legs.closes > legs.opens + INSTANT) & (legs.sums != 0)
             if pays.any():
                 paying = legs[np.broadcast_to(pays, len(legs))]
-                by_stream.setdefault(replace(stream, exits=contracts.exits), []).append(paying)
+                whole = replace(stream, exits=contracts.exits, rules=rules)
+                by_stream.setdefault(whole, []).append(paying)
     return {stream: Legs.joined(parts) for stream, parts in by_stream.items()}

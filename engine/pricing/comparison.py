@@ -36,7 +36,7 @@ def compare(
 
     def side_by_side(models: Mapping[str, Model], frame: pl.DataFrame | None) -> pl.DataFrame:
         """Each model's single premium as a column, beside the frame or the first model's rows."""
-        tables = unit_premiums(models, products, basis.interest, contracts, basis.today.year, sexes)
+        tables = unit_premiums(basis, models, products, contracts, sexes)
         frame = next(iter(tables.values())) if frame is None else frame
         for name, priced in tables.items():
             other = priced.select(*keys, pl.col("single_premium").alias(name))

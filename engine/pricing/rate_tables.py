@@ -28,7 +28,7 @@ def parts(basis: ValuationBasis) -> Iterator[Part]:
     for (name, lives), model in basis.models.items():
         names = tuple(filter(wanted, premiums.quotable(model, basis.products_of(name, lives))))
         if lives <= 2 and names and set(range(lives)) <= set(sexes):
-            key = (None if model.tracks_lives else name, lives, names)
+            key = (None if model.shares_projection else name, lives, names)
             alike.setdefault(key, []).append((name, lives))
     oldest = min(options.ages[1], max(basis.mortality.age_range(sex)[1] for sex in sexes))
     span = pl.int_range(options.ages[0], oldest + 1, dtype=pl.Int16, eager=True)
@@ -46,7 +46,7 @@ def rate_table(basis: ValuationBasis, part: Part) -> pl.DataFrame:
     products = {name: basis.products[name] for name in part.products}
     terms = [*dict.fromkeys(basis.settings.rates.terms), None]
     contracts = premiums.grid(part.products, part.ages, terms)
-    tables = premiums.unit_premiums(models, products, basis.interest, contracts, basis.today.year)
+    tables = premiums.unit_premiums(basis, models, products, contracts)
     names = pl.Enum(sorted({name for name, _ in basis.models}))
     return pl.concat(
         table.with_columns(model=pl.lit(name, names)) for name, table in tables.items()

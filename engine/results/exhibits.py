@@ -49,6 +49,23 @@ def trees(basis: ValuationBasis) -> pl.DataFrame:
     )
 
 
+def expected_increases(basis: ValuationBasis, years: int = 100) -> pl.DataFrame:
+    time = np.arange(1.0, years + 1)
+    frames = [
+        pl.DataFrame(
+            {
+                "rule": rule.name,
+                "year": time,
+                "inflation": rule.index.year_to(time)[0],
+                "increase": rule.increase(time),
+                "revaluation": rule.revaluation(time),
+            }
+        )
+        for rule in basis.rules
+    ]
+    return pl.concat(frames) if frames else pl.DataFrame()
+
+
 def basis_rates(basis: ValuationBasis) -> pl.DataFrame:
     frames = []
     for sex in basis.mortality.sexes:

@@ -7,15 +7,15 @@ from datetime import date
 import numpy as np
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.contracts.legs import EXPENSE
+from jointlife.engine.contracts.legs import BENEFIT, EXPENSE
 from jointlife.engine.contracts.streams import EVERY_STATE, Stream, while_in
 from jointlife.engine.core.arrays import Floats
-from jointlife.engine.core.schedule import Dates, part_year, whole_years
+from jointlife.engine.core.schedule import INSTANT, Dates, part_year, whole_years
 from jointlife.engine.models.base import LIVES, Model
 from jointlife.engine.models.model_points import Block
 from jointlife.engine.valuation.blocks import payment_blocks
 from jointlife.engine.valuation.projection import probabilities
-from jointlife.engine.valuation.revaluation import valuations
+from jointlife.engine.valuation.revaluation import books, valuations
 from jointlife.engine.valuation.values import Valuation
 
 # An event is a column of probabilities, `p_...`, and one of the amounts paid on it, `amount_...`.
@@ -26,6 +26,7 @@ def _events(model: Model, stream: Stream) -> Iterator[tuple[str, Stream, float, 
     """Payments of 1 on single events, each with a name, a weight and a weight by share."""
     timing, plain = stream.schedule.timing, replace(stream, states=(), moves=(), share_states=())
     notes = ["guaranteed"] * stream.guaranteed + ["continuously"] * (timing == "continuous")
+    notes += ["cash"] * stream.is_cash
     if stream.spell != (0, np.inf):
         notes.append(f"from_{stream.spell[0]:g}_to_{stream.spell[1]:g}_years")
     if stream.exits:
@@ -168,6 +169,33 @@ def _working(basis: ValuationBasis, valuation: Valuation, name: str) -> pl.DataF
         discount_factor=discount,
         present_value=pl.col("expected") * discount,
     ).drop("key")
+
+
+def increases(basis: ValuationBasis, policy: pl.DataFrame, until: float) -> pl.DataFrame:
+    """Each increase that the policy's rule is expected to give up to that time, and what it makes
+    of an amount of 1. It has no rows for a policy with fixed increases."""
+    for stream, legs in next(valuations(basis, policy)).legs_at(today=True).items():
+        leg = legs.in_full()[np.zeros(1, np.int64)]
+        if leg.rule[0] and leg.role[0] == BENEFIT and not (stream.is_cash or stream.in_deferment):
+            rule = basis.rules[leg.rule[0] - 1]
+            time = np.arange(leg.first_increase[0], until + INSTANT)
+            inflation, volatility = rule.index.year_to(time)
+            columns = {"time": time, "inflation": inflation, "volatility": volatility}
+            return pl.DataFrame(columns).select(
+                _calendar(basis.today, policy.row(0, named=True)).alias("date"),
+                pl.all(),
+                floor=pl.lit(rule.floor, pl.Float64),
+                cap=pl.lit(rule.cap, pl.Float64),
+                announced=pl.Series(rule.announced_for(time), nan_to_null=True),
+                increase=rule.increase(time),
+                index=leg.increases(stream).index(time[:, None])[:, 0],
+            )
+    return pl.DataFrame()
+
+
+def revaluation(basis: ValuationBasis, policy: pl.DataFrame) -> float:
+    """What the policy's amount is multiplied by before it starts."""
+    return float(next(books(basis, policy)).revalued(basis.rules)[0])
 
 
 def explain(basis: ValuationBasis, policy: pl.DataFrame) -> pl.DataFrame:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.basis.stresses import BASIS_POINT, shift_interest
+from jointlife.engine.basis.stresses import BASIS_POINT, shift_inflation, shift_interest
 from jointlife.engine.core.arrays import distinct
 from jointlife.engine.results.effects import Effects
 from jointlife.engine.results.whole_book import counted_under
@@ -14,6 +14,7 @@ from jointlife.engine.valuation import cash_flows
 from jointlife.engine.valuation.values import Valuation
 
 _FLOWS = ("premiums", "benefits", "surrenders", "expenses", "pv_premiums", "pv_benefits")
+_REAL = ("real_premiums", "real_benefits", "real_expenses")
 
 
 class Lines:
@@ -25,8 +26,14 @@ class Lines:
         sample, self.line = distinct(*(self.book.codes(name) for name in ("product", *self.groups)))
         self.keys = self.book.frame.select(pl.col("product").cast(pl.String), *self.groups)[sample]
         periods_per_year = 12 if results.cashflow_step == "month" else 1
-        lower_interest = shift_interest(basis, -BASIS_POINT).interest
-        self.cash = valuation.cash_flows(self.line, periods_per_year, lower_interest)
+        higher = shift_inflation(basis, BASIS_POINT).rules
+        measures = cash_flows.Measures(
+            shift_interest(basis, -BASIS_POINT).interest,
+            higher,
+            self.book.revalued(higher) / self.book.revalued(basis.rules),
+            basis.deflator,
+        )
+        self.cash = valuation.cash_flows(self.line, periods_per_year, measures)
 
     @cached_property
     def _policies(self) -> pl.DataFrame:
@@ -56,9 +63,10 @@ class Lines:
             benefits=np.bincount(self.line, np.abs(reserves.benefits)),
             timed=totals.timed,
             pv01=totals.pv01,
+            ie01=totals.ie01,
         )
         by_period = flows.group_by(*self.groups, "period", maintain_order=True).agg(
-            pl.col(_FLOWS).sum()
+            pl.col(*_FLOWS, *_REAL * bool(self.basis.indices)).sum()
         )
         if (moves := effects.moves(name)).height:
             by_group = moves.drop("line").hstack(self.keys[moves["line"]]).drop("product")

@@ -38,7 +38,8 @@ def joint_life_table(model: Model, start_age: int) -> pl.DataFrame:
         )
         survival = model.joint_survival(x.T, y)
     else:
-        firsts = [min(max(start_age, *firsts), *ends)] * 2
+        youngest = (model.age_range(life, life)[0] for life in (0, 1))
+        firsts = [min(max(start_age, *youngest), *ends)] * 2
         survival = _from_one_age(model, firsts[0], ends)
     age_x, age_y = np.indices(survival[:-1, :-1].shape)
     deaths = np.diff(np.diff(survival, axis=0), axis=1)

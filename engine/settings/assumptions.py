@@ -7,11 +7,14 @@ from jointlife.engine.core.limits import LONGEST_TERM
 from jointlife.engine.core.names import key
 from jointlife.engine.core.setting import Assumption
 from jointlife.engine.settings.basis import Basis, Segment
+from jointlife.engine.settings.inflation import Increase, Inflation
 from jointlife.engine.settings.models import (
     Age,
     IndependentModel,
     ModelSettings,
+    SurvivorTableModel,
 )
+from jointlife.engine.settings.tranches import Tranche
 from pydantic import Field, field_validator
 
 Term = Annotated[int, Field(ge=1, le=LONGEST_TERM)]
@@ -34,6 +37,7 @@ class Results(Assumption):
         (), max_length=10
     )
     cashflow_step: Literal["year", "month"] = "year"
+    deflator: str | None = None  # the index that gives today's money; by default the first
 
     @field_validator("group_by")
     @classmethod
@@ -53,6 +57,9 @@ class Assumptions(Assumption):
     mortality: dict[str, Segment] = {}
     models: dict[str, ModelSettings] = {}
     products: dict[str, Product] = {}
+    inflation: dict[str, Inflation] = {}
+    increases: dict[str, Increase] = {}
+    tranches: dict[str, Tranche] = {}
     expenses: Expenses = Expenses()
     rates: Rates = Rates()
     comparison: Comparison = Comparison()
@@ -77,6 +84,25 @@ class Assumptions(Assumption):
     def charges_members(self) -> bool:
         """Whether a member's tranches share an expense, and so must be valued together."""
         return any(expenses_of(product).are_per_member for product in self.all_products.values())
+
+    @property
+    def deflator(self) -> str | None:
+        return self.results.deflator or next(iter(self.inflation), None)
+
+    @property
+    def named_columns(self) -> set[str]:
+        """The portfolio's columns that the products name as sums, shares or years."""
+        return {name for product in self.all_products.values() for name in product.columns}
+
+    @property
+    def supporting_segments(self) -> set[str]:
+        """The segments that serve only part of a life: its working years or its childhood."""
+        bases: list[Basis | Segment] = [self.basis, *self.mortality.values()]
+        return {name for b in bases for name in (b.before_retirement, b.younger_ages) if name}
+
+    @property
+    def widowed_segments(self) -> set[str]:
+        return {m.widowed for m in self.models.values() if isinstance(m, SurvivorTableModel)}
 
     def is_listed(self, product: str) -> bool:
         """Whether rate tables, comparisons and quotes show the product unasked."""

@@ -139,6 +139,12 @@ class BereavementModel(_Model):
         return Bereavement(**pairs, decay=self.decay or 0.0, common_shock=self.common_shock or 0.0)
 
 
+class SurvivorTableModel(_Model):
+    kind: Literal["survivor_table"]
+    widowed: str  # a [mortality.NAME]
+    start_age: Age = 20
+
+
 class Transition(Assumption):
     """A rate, as the sum of the parts given."""
 
@@ -270,6 +276,7 @@ ModelSettings = Annotated[
     | CopulaModel
     | MarkovModel
     | BereavementModel
+    | SurvivorTableModel
     | MultistateModel
     | DecrementModel
     | HierarchicalModel,

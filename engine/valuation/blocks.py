@@ -2,6 +2,7 @@
 
 Legs that are alike in all but their sums and their whole years of opening and closing are one
 *case*, and share a projection. Running sums along its dates then serve each leg's years.
+Cases that differ only in their amounts, as a member's tranches do, share their probabilities.
 """
 
 from collections.abc import Hashable, Iterator
@@ -9,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from jointlife.engine.assumptions.inflation import Rules
 from jointlife.engine.assumptions.interest import Interest
 from jointlife.engine.contracts.legs import Legs
 from jointlife.engine.contracts.streams import Stream
@@ -29,11 +31,14 @@ from jointlife.engine.models.model_points import Block, ModelPoints
 # Points times dates. A larger block leaves the cache, and a smaller one spends its time in Python.
 _CELLS = 400_000
 _MOST_KEPT = 4
+_FEW_REPEATS = (
+    0.9  # with more than this share of the cases distinct, copying costs more than it saves
+)
 
 
 def _amount_terms(stream: Stream, legs: Legs) -> list[Floats]:
     """What decides a date's amount and discount factor, beside its time."""
-    terms = [*vars(legs.increases).values(), legs.curve_time]
+    terms = [*legs.increases(stream).terms.values(), legs.curve_time]
     terms += [legs.since_issue] * bool(stream.sum_schedule)
     terms += [legs.loan_rate, legs.loan_ends] * stream.repays_loan
     return terms + [legs.opens] * (stream.repays_loan and stream.schedule.steps == 0)
@@ -50,6 +55,21 @@ class PaymentBlock:
     case: Ints  # each leg's
 
     @cached_property
+    def _projected(self) -> tuple[Block, Ints | None]:
+        """The block without repeats, and each case's row in it if there are any."""
+        block, terms = self.block, self.terms
+        sample, row = distinct(terms.point, block.dates.pattern, terms.share)
+        if len(sample) > _FEW_REPEATS * len(row):
+            return block, None
+        return Block(block.points[sample], block.dates.of(sample), terms.share[sample]), row
+
+    def expected(self, model: Model) -> Floats:
+        """By case and date: the model's probability of each payment, times its state's weight."""
+        block, row = self._projected
+        expected = model.expected(block, self.stream, self.interest.force)
+        return expected if row is None else expected[row]
+
+    @cached_property
     def _timings(self) -> tuple[Legs, Ints, Ints]:
         terms, pattern = self.terms, self.block.dates.pattern
         sample, timing = distinct(pattern, *_amount_terms(self.stream, terms))
@@ -61,23 +81,31 @@ class PaymentBlock:
         return self._timings[2]
 
     @cached_property
+    def pattern_times(self) -> Floats:
+        """By pattern of dates, of which there are fewer still."""
+        return self.stream.schedule.paid_at(self.block.dates)
+
+    @cached_property
     def times(self) -> Floats:
-        return self.stream.schedule.paid_at(self.block.dates)[self._timings[1]]
+        return self.pattern_times[self._timings[1]]
 
     @cached_property
     def amounts(self) -> Floats:
         """Each date's payment for a sum of 1: an annuity's instalment, with its increases."""
-        terms, schedule = self._timings[0], self.stream.schedule
-        instalments = (
-            1 if self.stream.moves or schedule.timing == "continuous" else schedule.frequency
-        )
-        return terms.amounts(self.stream, self.times) / instalments
+        return self.amounts_under(self.stream.rules)
+
+    def amounts_under(self, rules: Rules) -> Floats:
+        stream, schedule = replace(self.stream, rules=rules), self.stream.schedule
+        instalments = 1 if stream.moves or schedule.timing == "continuous" else schedule.frequency
+        return self._timings[0].amounts(stream, self.times) / instalments
 
     @cached_property
     def discount(self) -> Floats:
         """v(now + t) / v(now), where now is the legs' place on the yield curve."""
         now, v = self._timings[0].curve_time[:, None], self.interest.discount
-        return v(now + self.times) / v(now) if now.any() else v(self.times)
+        return (
+            v(now + self.times) / v(now) if now.any() else v(self.pattern_times)[self._timings[1]]
+        )
 
     def date_number(self, of_cases: Floats, of_legs: Floats) -> Ints:
         """For each leg: how many of its dates come before the time."""
@@ -165,7 +193,7 @@ def _dates(model: Model, stream: Stream, points: ModelPoints, terms: Legs, years
     if schedule.timing == "continuous":
         # Steps end wherever the payment or, for lives that are integrated by steps, a force jumps.
         breaks += [
-            np.where(terms.indexation == 0, terms.anchor, terms.first_increase),
+            np.where(terms.increases(stream).rises, terms.first_increase, terms.anchor),
             -points.into_year,
         ]
         if model.tracks_lives:
@@ -189,11 +217,11 @@ def _relevant(stream: Stream, legs: Legs, interest: Interest) -> Legs:
 
 
 def _cases(stream: Stream, legs: Legs, case_per_leg: bool) -> tuple[Ints, Ints]:
-    """One leg for each case, and each leg's case. Cases with the same dates are adjacent."""
+    """One leg for each case, and each leg's case. Those with the same dates are adjacent."""
     sample, case = distinct(
         stream.schedule.first_date(legs.anchor),
-        *_amount_terms(stream, legs),
         legs.point,
+        *_amount_terms(stream, legs),
         part_year(legs.opens),
         part_year(legs.closes),
         legs.share,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from jointlife.engine.assumptions.inflation import Index, Rules
 from jointlife.engine.assumptions.interest import Interest
 from jointlife.engine.contracts.legs import BENEFIT, EXPENSE, PREMIUM, ROLES
 from jointlife.engine.core.arrays import Floats, Ints, distinct, total_by
@@ -25,12 +26,23 @@ class Charged(NamedTuple):
     collection: Floats
 
 
+class Measures(NamedTuple):
+    """What the same payments are measured against, beside the basis."""
+
+    lower_interest: Interest  # for PV01
+    higher_inflation: Rules  # for IE01
+    higher_revaluation: Floats  # by policy: the factor by which that raises a deferred amount
+    deflator: Index | None  # for today's money
+
+
 class Totals(NamedTuple):
     paid: Floats  # by role, line and period
     present_value: Floats
+    real: Floats  # in today's money; all 0 where there is no index
     # By line, of the benefits less the premiums:
     timed: Floats  # Σ time × present value
     pv01: Floats
+    ie01: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +51,13 @@ class CashFlows:
     periods_per_year: int
     years: int
     charged: dict[str, Charged]  # by model
-    lower_interest: Interest  # PV01 is the rise in the same payments' value on this
+    measures: Measures
 
     @cached_property
     def totals(self) -> dict[str, Totals]:
         shape = (SURRENDER + 1, int(self.line.max()) + 1, self.years * self.periods_per_year)
         return {
-            name: Totals(np.zeros(shape), np.zeros(shape), *np.zeros((2, shape[1])))
-            for name in self.charged
+            name: Totals(*np.zeros((3, *shape)), *np.zeros((3, shape[1]))) for name in self.charged
         }
 
     def record(
@@ -62,6 +73,8 @@ class CashFlows:
         place = ((role * lines + line) * periods + period).ravel()
         np.add.at(totals.paid.reshape(-1), place, paid.ravel())
         np.add.at(totals.present_value.reshape(-1), place, (value := paid * discount).ravel())
+        if index := self.measures.deflator:
+            np.add.at(totals.real.reshape(-1), place, (paid / index.level(time)).ravel())
         timed = (value * time).reshape(line.size, -1).sum(axis=1) * _IN_RESERVE[role].ravel()
         np.add.at(totals.timed, line.ravel(), timed)
 
@@ -80,6 +93,15 @@ class Tally:
         sample, self.pair = distinct(group, payments.case)
         self.case = payments.case[sample]
         self.group_starts = np.append(0, np.cumsum(np.bincount(group[sample])))
+        # Once they are in money, groups with the same dates make one entry in the ledger.
+        pattern = payments.block.dates.pattern[payments.case[self.first_leg]]
+        first_group, entry = distinct(self.role[self.first_leg], self.line[self.first_leg], pattern)
+        self.entry_leg, self.times = (
+            self.first_leg[first_group],
+            payments.pattern_times[pattern[first_group]],
+        )
+        self.discount = payments.discount[self.timing[first_group]]
+        self._to_entries = sparse.csr_array((np.ones(len(entry)), (entry, np.arange(len(entry)))))
 
     @cached_property
     def _places(self) -> list[Ints]:
@@ -109,15 +131,19 @@ class Tally:
         by_step *= in_force[:, :, None]
         return self._added_up(np.ones(pairs), np.arange(pairs), by_step.reshape(pairs, -1))
 
+    def _in_money(self, expected: Floats, sums: Floats, amounts: Floats) -> Floats:
+        """By entry and date, from the probabilities by case and the amounts by group."""
+        return self._to_entries @ (self._by_group(expected, sums) * amounts)
+
     def _added_up(self, weights: Floats, rows: Ints, expected: Floats) -> Floats:
         """For each group, Σ weight × row of `expected`."""
         shape = len(self.timing), len(expected)
         return sparse.csr_array((weights, rows, self.group_starts), shape) @ expected
 
     def _sums(self, name: str) -> Iterable[tuple[Ints, Floats]]:
-        """By group: its role; and by leg: its sum in money. Then the same for collection costs."""
+        """By entry: its role; and by leg: its sum in money. Then the same for collection costs."""
         charged, legs = self.cash.charged[name], self.payments.legs
-        role, is_premium = self.role[self.first_leg], self.role == PREMIUM
+        role, is_premium = self.role[self.entry_leg], self.role == PREMIUM
         if not is_premium.any():
             yield role, self._sums_as_given
             return
@@ -127,23 +153,41 @@ class Tally:
 
     @cached_property
     def _rise_in_discount(self) -> Floats:
-        """By group and date, on the lower interest."""
-        payments = self.payments
-        lower = self.cash.lower_interest.discount(payments.times)
-        return (lower - payments.discount)[self.timing]
+        """By entry and date, on the lower interest."""
+        return self.cash.measures.lower_interest.discount(self.times) - self.discount
+
+    @cached_property
+    def _amounts(self) -> Floats:
+        return self.payments.amounts[self.timing]
+
+    @cached_property
+    def _on_higher_inflation(self) -> tuple[Floats, Floats] | None:
+        """By leg: the factor on its sum; and by group and date: the amounts."""
+        payments, measures = self.payments, self.cash.measures
+        is_revalued = (self.role == BENEFIT) & (not payments.stream.in_deferment)
+        factor = np.where(is_revalued, measures.higher_revaluation[payments.legs.policy], 1)
+        if not (
+            payments.terms.rule.any()
+            or payments.terms.revaluation_rule.any()
+            or (factor != 1).any()
+        ):
+            return None
+        return factor, payments.amounts_under(measures.higher_inflation)[self.timing]
 
     def add(self, name: str, valued: Floats, made: Floats) -> None:
-        payments, line = self.payments, self.line[self.first_leg]
-        times, discount, amounts = (
-            a[self.timing] for a in (payments.times, payments.discount, payments.amounts)
-        )
+        line, totals = self.line[self.entry_leg], self.cash.totals[name]
         for role, sums in self._sums(name):
-            paid = self._by_group(made, sums) * amounts
-            self.cash.record(name, role[:, None], line[:, None], times, paid, discount)
+            paid = self._in_money(made, sums, self._amounts)
+            self.cash.record(name, role[:, None], line[:, None], self.times, paid, self.discount)
             # Surrender values move with the reserve, so they count as the payments behind them.
-            behind = paid if valued is made else self._by_group(valued, sums) * amounts
-            rise = np.vecdot(behind, self._rise_in_discount) * _IN_RESERVE[role]
-            np.add.at(self.cash.totals[name].pv01, line, rise)
+            behind = paid if valued is made else self._in_money(valued, sums, self._amounts)
+            np.add.at(
+                totals.pv01, line, np.vecdot(behind, self._rise_in_discount) * _IN_RESERVE[role]
+            )
+            if self._on_higher_inflation:
+                factor, amounts = self._on_higher_inflation
+                rise = self._in_money(valued, sums * factor, amounts) - behind
+                np.add.at(totals.ie01, line, np.vecdot(rise, self.discount) * _IN_RESERVE[role])
 
     def add_surrenders(self, name: str, anniversary: Floats, replaced: Floats) -> None:
         """A surrender value is a share of the net reserve: of the benefits less the premiums."""
@@ -158,9 +202,8 @@ class Tally:
 
 def as_frame(totals: Totals) -> pl.DataFrame:
     """A row for each line and period in which something is paid."""
-    paid, value = totals.paid, totals.present_value
-    line, period = np.nonzero(paid.any(axis=0))
-    paid, value = paid[:, line, period], value[:, line, period]
+    line, period = np.nonzero(totals.paid.any(axis=0))
+    paid, value, real = (by_role[:, line, period] for by_role in totals[:3])
     return pl.DataFrame(
         {
             "line": line,
@@ -171,5 +214,8 @@ def as_frame(totals: Totals) -> pl.DataFrame:
             "expenses": paid[EXPENSE],
             "pv_premiums": value[PREMIUM],
             "pv_benefits": value[BENEFIT] + value[SURRENDER],
+            "real_premiums": real[PREMIUM],
+            "real_benefits": real[BENEFIT] + real[SURRENDER],
+            "real_expenses": real[EXPENSE],
         }
     )

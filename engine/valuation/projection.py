@@ -39,7 +39,7 @@ def probabilities(
     elif stream.after:
         expected = guarantees.after_opening(model, payments)
     else:
-        expected = model.expected(block, stream, payments.interest.force)
+        expected = payments.expected(model)
     if stream.exits and block.state == 0:
         return with_exits(model, payments, expected, on_surrender)
     return expected, expected

@@ -13,8 +13,8 @@ from jointlife.engine.valuation.values import Premiums, Reserves, Valuation
 def books(basis: ValuationBasis, policies: pl.DataFrame) -> Iterator[Book]:
     """The policies, in books that each go through one projection.
 
-    Models that track lives share a projection. A policy that other models value too is in a further
-    book for each of those.
+    Most models that track lives share a projection. A policy that other models value too is in
+    a further book for each of those.
     """
     by_models: dict[tuple[int, tuple[str, ...]], dict[int, list[str]]] = {}
     for product, lives in policies.select("product", "lives").unique().sort(pl.all()).iter_rows():
@@ -29,7 +29,7 @@ def books(basis: ValuationBasis, policies: pl.DataFrame) -> Iterator[Book]:
         book = Book.of(frame, basis.products, lives, tuple(basis.settings.mortality))
         together: dict[str | None, list[str]] = {}
         for name in names:
-            projection = None if basis.models[name, lives].tracks_lives else name
+            projection = None if basis.models[name, lives].shares_projection else name
             together.setdefault(projection, []).append(name)
         yield from (replace(book, models=tuple(models)) for models in together.values())
 
@@ -37,7 +37,7 @@ def books(basis: ValuationBasis, policies: pl.DataFrame) -> Iterator[Book]:
 def valuation_of(basis: ValuationBasis, book: Book, models: Sequence[str] = ()) -> Valuation:
     """Under these models, which must share a projection, or else under the book's."""
     chosen = {name: basis.models[name, book.lives] for name in models or book.models}
-    return Valuation(book, chosen, basis.interest)
+    return Valuation(book, chosen, basis.interest, basis.rules)
 
 
 def valuations(basis: ValuationBasis, policies: pl.DataFrame) -> Iterator[Valuation]:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jointlife.engine.assumptions.inflation import Rules
 from jointlife.engine.assumptions.interest import Interest
 from jointlife.engine.contracts.legs import EXPENSE, ROLES, Legs
 from jointlife.engine.contracts.streams import Stream
@@ -15,7 +16,7 @@ from jointlife.engine.models.model_points import ModelPoints
 from jointlife.engine.policies.book import Book
 from jointlife.engine.policies.payments import legs_of
 from jointlife.engine.valuation.blocks import KeptBlocks
-from jointlife.engine.valuation.cash_flows import CashFlows, Charged
+from jointlife.engine.valuation.cash_flows import CashFlows, Charged, Measures
 from jointlife.engine.valuation.projection import MARGINALS, present_values
 
 
@@ -55,6 +56,7 @@ class Valuation:
     book: Book
     models: dict[str, Model]
     interest: Interest
+    rules: Rules = ()
 
     @cached_property
     def model(self) -> Model:
@@ -77,7 +79,8 @@ class Valuation:
 
     @cached_property
     def legs(self) -> dict[Stream, Legs]:
-        return legs_of(self.book, self.model, None if self.model.tracks_lives else self.horizon)
+        horizon = None if self.model.tracks_lives else self.horizon
+        return legs_of(self.book, self.model, horizon, self.rules)
 
     @cached_property
     def last_duration(self) -> Ints:
@@ -104,7 +107,9 @@ class Valuation:
         dated = today and self.book.duration.any()
         return {
             stream: legs.seen_from(
-                self.book.duration[legs.policy] if dated else scalar(0.0), place[legs.policy]
+                stream,
+                self.book.duration[legs.policy] if dated else scalar(0.0),
+                place[legs.policy],
             )
             for stream, legs in chosen.items()
             if len(legs)
@@ -222,7 +227,7 @@ class Valuation:
             for name, premiums in self.premiums.items()
         }
 
-    def cash_flows(self, line: Ints, periods_per_year: int, lower_interest: Interest) -> CashFlows:
+    def cash_flows(self, line: Ints, periods_per_year: int, measures: Measures) -> CashFlows:
         """An empty ledger for `reserves` to fill, but for the acquisition costs due today."""
         collection, premiums = self.book.expense("collection"), self.premiums
         charged = {
@@ -230,7 +235,7 @@ class Valuation:
             for name in self.reserving
         }
         years = int(self.last_duration.max()) + 3
-        cash = CashFlows(line, periods_per_year, years, charged, lower_interest)
+        cash = CashFlows(line, periods_per_year, years, charged, measures)
         if self.unpaid_acquisition.any():
             for name in charged:
                 cash.record(

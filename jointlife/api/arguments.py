@@ -140,7 +140,7 @@ def reader_and_basis(life_table: LifeTable, **options: Any) -> tuple[Reader, Val
     reader = reader_of(as_settings(**_naming_frames(options, "", frames)))
 
     def files(setting: str) -> list[File]:
-        """Curves and scales are read only from files."""
+        """Curves, scales and shares by age are read only from files."""
         if (name := reader.settings.sources()[setting].path) not in frames:
             return reader.files(setting)
         path = Path(folders.enter_context(TemporaryDirectory())) / "frame.parquet"

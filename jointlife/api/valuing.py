@@ -1,12 +1,14 @@
 """Valuing policies, totalling them, explaining one, and quoting.
 
 Each function takes a life table, an interest rate or a yield curve, and models. Its other
-keywords are `products`, `expenses` and `mortality`, like those tables, and the keys of [basis].
+keywords are the keys of [basis], and `products`, `expenses`, `mortality`, `inflation`, `increases`
+and `tranches`, like those tables.
 """
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import date
 from functools import partial
 from typing import Any, TypeVar
@@ -40,16 +42,14 @@ from jointlife.warehouse.steps.valuing import batch_size_for, group_names
 Rate = float | Data
 Models = Mapping[str, Dependence] | None
 Result = TypeVar("Result")
+_TABLES = ("products", "expenses", "mortality", "inflation", "increases", "tranches", "results")
 _THREADS, _SMALLEST_BATCH, _LARGEST_BATCH = 2, 5_000, 500_000
 
 
 def _basis(
     life_table: LifeTable, interest: Rate, models: Models, options: dict[str, Any]
 ) -> tuple[Reader, ValuationBasis]:
-    tables = {
-        name: options.pop(name, None) or {}
-        for name in ("products", "expenses", "mortality", "results")
-    }
+    tables = {name: options.pop(name, None) or {} for name in _TABLES}
     basis = {"interest": interest} | options
     return reader_and_basis(life_table, basis=basis, models=as_models(models), **tables)
 
@@ -161,10 +161,11 @@ def cashflows(
     *,
     group_by: Sequence[str] = (),
     cashflow_step: str = "year",
+    deflator: str | None = None,
     **options: Any,
 ) -> pl.DataFrame:
     """The rows of `liability_cashflows`: expected payments by model, group and year or month."""
-    results = {"group_by": group_by, "cashflow_step": cashflow_step}
+    results = {"group_by": group_by, "cashflow_step": cashflow_step, "deflator": deflator}
     reader, basis = _basis(life_table, interest, models, options | {"results": results})
     return _summed(basis, _in_force(reader, basis, policies), "liability_cashflows")
 
@@ -183,9 +184,9 @@ def explain(
     book = _in_force(reader, basis, policies)
     chosen = book if policy_id is None else book.filter(pl.col("policy_id") == str(policy_id))
     if chosen.height != 1:
-        raise InputError(
-            f"policy_id must name one policy in force, such as {book['policy_id'][0]!r}"
-        )
+        tranches = book["policy_id"].filter(book["policy_id"].str.starts_with(f"{policy_id}/"))
+        example = (tranches if len(tranches) else book["policy_id"])[0]
+        raise InputError(f"policy_id must name one policy in force, such as {example!r}")
     return working.explain(basis, chosen)
 
 
@@ -220,22 +221,27 @@ def analysis_of_change(
     dates: tuple[date | str, date | str],
     **options: Any,
 ) -> pl.DataFrame:
-    """The parts of `time` and `portfolio` between a book's extracts at two dates, on one basis."""
+    """The parts of `time` and `portfolio` between a book's extracts at two dates, on one basis.
+
+    With rules of increase, `inflation` is the effect of reading the curves from the later date.
+    """
     (reader, basis), (later_reader, later) = (
         _basis(life_table, interest, models, options | {"valuation_date": day}) for day in dates
     )
     old, every = _in_force(reader, basis, before), _validated(later_reader, later, after)
     members = old["member_id"].drop_nulls() if "member_id" in old else pl.Series(dtype=pl.String)
     new = fates.with_origin(every.filter(pl.col("status") == "in_force"), old, members)
+    as_expected = replace(later, inflation_date=basis.today)
     opening, rolled, closed = (
         movement.as_totals(_in_batches(partial(work, on_basis), book))
         for work, on_basis, book in (
             (movement.reserves_by_fate, basis, old),
             (movement.time_passes, basis, fates.rolled_on(old, every, basis, later.today)),
-            (movement.reserves_by_fate, later, new),
+            (movement.reserves_by_fate, as_expected, new),
         )
     )
-    rows = []
+    anew = _in_batches(partial(movement.reserves_by_fate, later), new) if later.rules else []
+    rows, on_same_curves = [], movement.whole(movement.as_totals(anew))
     for name in opening | closed:
         first, middle, last = (movement.whole(t).get(name, 0.0) for t in (opening, rolled, closed))
         was, now = rolled.get(name, {}), closed.get(name, {})
@@ -243,5 +249,7 @@ def analysis_of_change(
             "time": movement.time_parts(middle - first, was),
             "portfolio": movement.portfolio_parts(last - middle, was, now),
         }
+        if name in on_same_curves:
+            steps["inflation"] = {"inflation": on_same_curves[name] - last}
         rows += [(name, step, *part) for step, parts in steps.items() for part in parts.items()]
     return pl.DataFrame(rows, ["model", "step", "part", "change"], orient="row")

@@ -9,7 +9,8 @@ import polars as pl
 from jointlife import workbooks
 from jointlife.cli import DONE
 from jointlife.commands.results import archive_of, show
-from jointlife.engine.basis.basis import TABLES
+from jointlife.engine.basis.basis import TABLES, ValuationBasis
+from jointlife.engine.contracts.terms import LINKED
 from jointlife.engine.pricing import quoting
 from jointlife.engine.results import explain as working
 from jointlife.terminal import printable, table
@@ -17,15 +18,21 @@ from jointlife.warehouse.archive.archive import require_sealed
 from jointlife.warehouse.config.parsing import checked
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.files import write_with
+from jointlife.warehouse.presentation import terms_in_words
 from jointlife.warehouse.steps.run import basis_of
 from jointlife.warehouse.store.policy_batches import Batches
-from jointlife.warehouse.store.store import literal
+from jointlife.warehouse.store.store import Store, literal
 
 _SHOWN_PAYMENTS = 13
+_BEFORE_PAYMENT = ("revaluation", "commutation", "spouse_from")  # terms that have had their day
 
 
 def _is_workbook(arguments: Namespace) -> bool:
     return bool(arguments.output) and arguments.output.suffix.lower() == ".xlsx"
+
+
+def _growth(verb: str, rate: object) -> str:
+    return f"{verb} by {{}}" if isinstance(rate, str) else f"{verb} {{:.2%}} a year"
 
 
 def _in_words(terms: quoting.Terms, quotes: pl.DataFrame) -> str:
@@ -43,7 +50,12 @@ def _in_words(terms: quoting.Terms, quotes: pl.DataFrame) -> str:
         "timing": "timing {}",
         "deferral": "deferred {} years",
         "guarantee": "guaranteed {} years",
-        "indexation": "rising {:.2%} a year",
+        "retirement_age": "from age {:g}",
+        "revaluation": _growth("revalued", terms.revaluation),
+        "indexation": _growth("rising", terms.indexation),
+        "commutation": "{:.1%} commuted",
+        "commutation_factor": "at a factor of {:g}",
+        "spouse_from": "spouse's pension from {}",
         "spouse_share": "spouse's share {:.1%}",
         "price": "price {:,.12g}",
     }
@@ -141,6 +153,33 @@ def _working_table(name: str, rows: pl.DataFrame, whole: bool) -> str:
     return "\n".join(lines)
 
 
+def _why_not_valued(store: Store, policy_id: str) -> str:
+    reason = store.value("SELECT reason FROM rejects WHERE policy_id = ?", [policy_id])
+    tranches = store.value(
+        "SELECT string_agg(policy_id, ', ') FROM policy_rows WHERE starts_with(policy_id, ?)",
+        [f"{policy_id}/"],
+    )
+    by_tranche = f"each of its tranches is a policy; name one of {tranches}"
+    return str(reason or (by_tranche if tranches else "no policy has that id"))
+
+
+def _about(basis: ValuationBasis, policy: pl.DataFrame) -> list[str]:
+    row = policy.row(0, named=True)
+    lines = [
+        f"Policy {row['policy_id']}, {row['product']}, in state {row['state']} at {basis.today}"
+    ]
+    if (row.get("start_time") or row.get("deferral") or 0) <= row["duration"]:
+        row = {name: value for name, value in row.items() if not name.startswith(_BEFORE_PAYMENT)}
+    if terms := terms_in_words.of_terms(row):
+        lines.append(f"Its terms: {terms}.")
+    rules = basis.settings.increases
+    for name in dict.fromkeys(filter(None, (row.get(f"{term}_rule") for term in LINKED))):
+        lines.append(f"The rule {name}: {terms_in_words.of_rule(rules[name])}.")
+    if (factor := working.revaluation(basis, policy)) != 1:
+        lines.append(f"Revaluation multiplies the amount by {factor:.6f} before it starts.")
+    return lines
+
+
 def explain(arguments: Namespace) -> int:
     archive, policy_id = archive_of(arguments), arguments.policy_id
     record, chosen = archive.find(arguments.run), f"policy_id = {literal(policy_id)}"
@@ -149,9 +188,7 @@ def explain(arguments: Namespace) -> int:
         basis = basis_of(store, record)
         policy = next(iter(Batches(store, 1, chosen, with_dates=True)), None)
         if policy is None:
-            why = (
-                store.value(f"SELECT reason FROM rejects WHERE {chosen}") or "no policy has that id"
-            )
+            why = _why_not_valued(store, policy_id)
             raise InputError(f"{policy_id!r} is not valued in run {record.run_id[:8]}: {why}")
         stored = dict(
             store.query(f"SELECT model, reserve FROM valuation WHERE {chosen}").iter_rows()
@@ -167,18 +204,19 @@ def explain(arguments: Namespace) -> int:
         if abs(total - stored[name]) > 1e-6 * (1 + size):
             holds = f"the run, by version {record.version}, holds {stored[name]:,.2f}"
             print(f"warning: under {name} {holds}", file=sys.stderr)
-    product, state = policy.select("product", "state").row(0)
-    about = f"Policy {policy_id}, {product}, in state {state} at {basis.today}"
+    about = _about(basis, policy)
     if _is_workbook(arguments):
-        lines = [about, f"Run {record.run_id}"]
+        lines = [*about, f"Run {record.run_id}"]
+        increases = working.increases(basis, policy, rows["time"].to_numpy().max())
         write_with(
-            arguments.output, lambda path: workbooks.working(path, rows, policy, stored, lines)
+            arguments.output,
+            lambda path: workbooks.working(path, rows, increases, policy, stored, lines),
         )
         print(f"Wrote {rows.height:,} rows to {arguments.output}")
     elif arguments.output or arguments.format != "table":
         return show(rows, arguments)
     else:
-        print(printable(about))
+        print("\n".join(map(printable, about)))
         for (name,), of_model in rows.partition_by(
             "model", as_dict=True, maintain_order=True
         ).items():

@@ -22,6 +22,7 @@ def _synthetic(template: str | None, life_table: pl.DataFrame) -> dict[str, pl.D
                 "members.csv": extracts.members(SEED),
                 "history.csv": extracts.history(life_table, SEED),
                 "curve.csv": extracts.curve(),
+                "inflation.csv": extracts.inflation(),
             }
         case "protection":
             return {"policies.csv": extracts.protection(SEED)}

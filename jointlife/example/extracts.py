@@ -29,29 +29,40 @@ def _couples(rng: np.random.Generator, age: Floats, men: float) -> tuple[Bools, 
     return is_man, age - np.where(is_man, 1, -1) * rng.normal(2.5, 3, len(age))
 
 
-def members(seed: int, size: int = 2000) -> pl.DataFrame:
+def members(seed: int, size: int = 700) -> pl.DataFrame:
+    """One row for each member, with a column for each period of service."""
     rng = np.random.default_rng(seed)
     status = rng.choice(["Pensioner", "Deferred", "Dependant"], size, p=[0.55, 0.33, 0.12])
     deferred, dependant = status == "Deferred", status == "Dependant"
     age = np.where(deferred, rng.uniform(42, 64.5, size), rng.triangular(60, 68, 96, size))
     is_man, spouse_age = _couples(rng, age, 0.65)
     is_man &= ~dependant | (rng.random(size) < 0.3)
-    has_spouse = (status == "Pensioner") & (rng.random(size) < 0.7)
-    born = _day(age)
+    marital = rng.choice(["Married", "Single", "Unknown"], size, p=[0.65, 0.2, 0.15])
+    is_known = status == "Pensioner"
+    has_spouse = is_known & (marital == "Married") & (rng.random(size) < 0.9)
+    joined = np.minimum(2027 - age + rng.uniform(20, 42, size), 2016)
+    left = np.minimum(joined + rng.uniform(4, 30, size), np.minimum(2027 - age + 65, 2020))
+    a_year = rng.lognormal(6.1, 0.5, size) * np.where(dependant, 0.5, 1)
+
+    def earned(begins: float, ends: float, share: float = 1) -> pl.Series:
+        years = np.minimum(left, ends) - np.maximum(joined, begins)
+        return pl.Series(
+            np.where(years > 0, share * a_year * years, np.nan).round(2), nan_to_null=True
+        )
+
     columns = {
         "Member no": _ids("SYN", size),
         "Section": rng.choice(["Staff", "Works"], size),
         "Status": status,
         "Sex": np.where(is_man, "M", "F"),
-        "Date of birth": born,
-        "Annual pension": (rng.lognormal(8.9, 0.7, size) * np.where(dependant, 0.5, 1)).round(2),
-        "Retirement date": born.dt.offset_by("65y").scatter(np.flatnonzero(~deferred), None),
-        "Revaluation": _text("2%", deferred),
-        "Increase": rng.choice(["0%", "2.5%", "3%"], size, p=[0.2, 0.5, 0.3]),
-        "Spouse %": _text("50%", ~dependant),
-        "Married %": _text(np.where(deferred, "80%", "0%"), ~dependant & ~has_spouse),
+        "Date of birth": _day(age),
+        "Marital status": _text(marital, is_known),
         "Spouse sex": _text(np.where(is_man, "F", "M"), has_spouse),
         "Spouse date of birth": _day(spouse_age, has_spouse),
+        "Pre 97 pension": earned(0, 1997.25),
+        "Post 88 GMP weekly": earned(1988.25, 1997.25, 0.25 / 52),
+        "Post 97 pension": earned(1997.25, 2005.25),
+        "Post 05 pension": earned(2005.25, 2020),
     }
     return pl.DataFrame(columns).with_columns(pl.col(pl.Date).dt.strftime("%d/%m/%Y"))
 
@@ -90,6 +101,11 @@ def history(life_table: pl.DataFrame, seed: int, size: int = 6000) -> pl.DataFra
 def curve() -> pl.DataFrame:
     terms = np.array([1, 2, 3, 5, 7, 10, 15, 20, 30, 50])
     return pl.DataFrame({"term": terms, "rate": (0.04 - 0.012 * np.exp(-terms / 8)).round(4)})
+
+
+def inflation() -> pl.DataFrame:
+    terms = np.array([1, 2, 3, 5, 7, 10, 15, 20, 30, 50])
+    return pl.DataFrame({"term": terms, "rate": (0.03 + 0.006 * np.exp(-terms / 6)).round(4)})
 
 
 def protection(seed: int, size: int = 2000) -> pl.DataFrame:

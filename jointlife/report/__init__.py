@@ -57,7 +57,7 @@ def _as_workbook(record: RunRecord, basis: list[str], content: list[Section]) ->
 def _content(store: Store, record: RunRecord) -> tuple[Highlights, list[Section]]:
     settings = parse(record.configuration)
     main = Highlights.of(store, settings)
-    return main, sections(store, record, main, settings.results.cashflow_step == "month")
+    return main, sections(store, record, main, settings)
 
 
 def tables(store: Store, record: RunRecord) -> bytes:

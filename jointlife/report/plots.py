@@ -173,7 +173,9 @@ class _Plots:
         return figure
 
     def life_table(self) -> Figure | None:
-        dependent = self.models.filter(pl.col("kind").is_in(["copula", "markov", "bereavement"]))
+        dependent = self.models.filter(
+            pl.col("kind").is_in(["copula", "markov", "bereavement", "survivor_table"])
+        )
         for name in dependent.sort(pl.col("kind") != "copula", maintain_order=True)["model"][:1]:
             deaths = self.store.query(
                 "FROM joint_life_table WHERE model = ? ORDER BY age_x, age_y", [name]
@@ -259,8 +261,10 @@ class _Plots:
             if self.store.count("liability")
             else ("cashflows", "year")
         )
+        real = "sum(real_benefits)" if basis.indices else "0"
         flows = self.store.query(
             f"""SELECT model, {year} AS year, sum(premiums) AS premiums, sum(benefits) AS benefits,
+                       {real} AS real,
                        sum(pv_benefits - pv_premiums) AS value FROM {table} GROUP BY 1, 2"""
         )
         if flows.is_empty():
@@ -271,17 +275,21 @@ class _Plots:
         for model in self.main.reserves:
             of_model, colour = flows.filter(model=model), self.colour(model)
             years = np.arange(of_model["year"].to_numpy().max(initial=0) + 2)
-            premiums, benefits, value = (
+            premiums, benefits, in_real_terms, value = (
                 np.bincount(of_model["year"], of_model[name], len(years))
-                for name in ("premiums", "benefits", "value")
+                for name in ("premiums", "benefits", "real", "value")
             )
             left.plot(years[:shown], benefits[:shown], color=colour, label=model)
+            if in_real_terms.any():
+                left.plot(years[:shown], in_real_terms[:shown], color=colour, ls=":")
             if premiums.any():
                 left.plot(years[:shown], premiums[:shown], color=colour, ls="--")
             reserve = value[::-1].cumsum()[::-1] / basis.interest.discount(years * 1.0)
             right.plot(years[:shown], reserve[:shown], color=colour)
         left.set_title(
-            "Benefits a year" + ", and premiums (dashed)" * bool(flows["premiums"].abs().sum())
+            "Benefits a year"
+            + ", in today's money (dotted)" * bool(basis.indices)
+            + ", and premiums (dashed)" * bool(flows["premiums"].abs().sum())
         )
         right.set_title("The liability as it runs off")
         left.legend(loc="upper right")

@@ -7,6 +7,7 @@ import polars as pl
 
 from jointlife.engine.estimation.ranking import IN_DOUBT
 from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.presentation import verdicts
 from jointlife.warehouse.presentation.exhibit import MONEY, Exhibit
 from jointlife.warehouse.presentation.highlights import Highlights
@@ -54,18 +55,31 @@ def _queried(store: Store, title: str, sql: str, specs: dict[str, str], note: st
     return Exhibit.of(title, [(name, specs.get(name)) for name in rows.columns], rows.rows(), note)
 
 
-def _cash_flows(store: Store, months: bool) -> Exhibit:
-    years = "period // 12" if months else "period"
+def _cash_flows(store: Store, settings: Settings) -> Exhibit:
+    years = "period // 12" if settings.results.cashflow_step == "month" else "period"
+    real = "sum(real_benefits)" if settings.inflation else "NULL"
     return _queried(
         store,
         "Cash flows by year",
         f"""SELECT model AS "Model", {years} + 1 AS "Year", nullif(sum(premiums), 0) AS "Premiums",
-                   sum(benefits) AS "Benefits", nullif(sum(expenses), 0) AS "Expenses"
+                   sum(benefits) AS "Benefits", {real} AS "In today's money",
+                   nullif(sum(expenses), 0) AS "Expenses"
             FROM liability_cashflows GROUP BY 1, 2
             HAVING sum(abs(premiums) + abs(benefits)) >= 0.5 ORDER BY 1, 2""",
-        {"Year": "d"} | dict.fromkeys(("Premiums", "Benefits", "Expenses"), MONEY),
-        "Year 1 begins on the valuation date.",
+        {"Year": "d"}
+        | dict.fromkeys(("Premiums", "Benefits", "In today's money", "Expenses"), MONEY),
+        "Year 1 begins on the valuation date."
+        + f" Today's money is by the index {settings.deflator}." * bool(settings.inflation),
     )
+
+
+def _increases(store: Store) -> Exhibit:
+    rows = store.rows(
+        """SELECT rule, 'Year ' || year, increase FROM expected_increases
+           WHERE year IN (1, 2, 3, 5, 10, 20, 30, 50)"""
+    )
+    note = "Expected increases on those anniversaries, after each rule's floor, cap and volatility."
+    return Exhibit.crossed("Expected increases", "Rule", rows, ".2%", note)
 
 
 def _ranking(title: str, rows: pl.DataFrame, note: str = "") -> Exhibit:
@@ -219,13 +233,15 @@ def _audit(store: Store, record: RunRecord) -> list[Block]:
     ]
 
 
-def sections(store: Store, record: RunRecord, main: Highlights, by_month: bool) -> list[Section]:
+def sections(
+    store: Store, record: RunRecord, main: Highlights, settings: Settings
+) -> list[Section]:
     return [
         Section("The liability", [Text("".join(main.headline[:1]), "lead"), main.liability]),
         Section(
             "What level and dependence do to it", [*map(Text, main.headline[1:]), main.effects]
         ),
-        Section("The basis", [Text(line, "item") for line in main.basis]),
+        Section("The basis", [*(Text(line, "item") for line in main.basis), _increases(store)]),
         Section("Where the liability lies", [main.groups, main.products]),
         Section(
             "The movement",
@@ -238,7 +254,7 @@ def sections(store: Store, record: RunRecord, main: Highlights, by_month: bool) 
                     "Cash flows",
                     "Expected payments of the policies now in force, increases included.",
                 ),
-                Folded(_cash_flows(store, by_month)),
+                Folded(_cash_flows(store, settings)),
             ],
         ),
         Section("Scenarios and risk", [Plot("Scenarios", ""), main.scenarios, main.risk]),

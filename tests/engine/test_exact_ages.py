@@ -8,7 +8,6 @@ from itertools import pairwise, product
 import numpy as np
 import polars as pl
 import pytest
-from jointlife.engine.assumptions.interest import Interest
 from jointlife.engine.assumptions.mortality import Mortality
 from jointlife.engine.contracts.products import BUILT_IN
 from jointlife.engine.core.arrays import previous
@@ -22,6 +21,7 @@ from scipy import integrate
 
 import jointlife
 from jointlife import Copula, InputError, Markov
+from jointlife.api.arguments import reader_and_basis
 from tests.engine.support import values_by_model
 from tests.paths import day
 from tests.support import MODELS, POLAND, QX, TABLE, alive, one, policies, survival
@@ -369,7 +369,8 @@ def test_a_new_couple_model_is_one_small_class():
     names, years = ["joint_annuity", "second_death"], np.arange(21.0)
     contracts = pl.DataFrame({"product": names, "age_x": 60, "age_y": 57, "term": 20})
     models = {"": Accidents(Mortality(TABLE))}
-    found = unit_premiums(models, BUILT_IN, Interest((0.03,)), contracts, 2027)[""]
+    basis = reader_and_basis(TABLE, basis={"interest": 0.03})[1]
+    found = unit_premiums(basis, models, BUILT_IN, contracts)[""]
     x, y, spared = survival("M", 60, years), survival("F", 57, years), np.exp(-0.01 * years)
     deaths = -np.diff((x + y - x * y) * spared)
     expected = [(x * y * spared)[:-1] @ 1.03 ** -years[:-1], deaths @ 1.03 ** -years[1:]]

@@ -40,3 +40,30 @@ def test_premiums_reserves_and_deviations(draw, seed, select, select_table):
             )
             compared += 1
     assert compared > 50
+
+
+@pytest.mark.parametrize("changes_table", [False, True])
+def test_linked_pensions_with_cash_and_a_spouses_pension_in_deferment(changes_table):
+    rng = np.random.default_rng(int(changes_table))
+    cases = [paths.pension(rng, changes_table) for _ in range(10)]
+    book, products = paths.book_of(cases)
+    found = jointlife.value(
+        book,
+        paths.TABLE,
+        paths.INTEREST,
+        paths.MODELS | {"contingent": paths.CONTINGENT},
+        products=products,
+        inflation=paths.INDICES,
+        increases=paths.RULES,
+        mortality={n: paths.SEGMENTS[n] for n in ["widowed", *["at_work"] * changes_table]},
+        before_retirement="at_work" if changes_table else None,
+        standard_deviation=True,
+        age="exact",
+        valuation_date=paths.TODAY,
+    )
+    assert found.height == 5 * len(cases)
+    for row in found.iter_rows(named=True):
+        case = cases[int(row["policy_id"][1:])]
+        expected = {name: case.expected(row["model"])[name] for name in ("reserve", "std_dev")}
+        close = paths.close_to(expected, row["model"], 2e-6)
+        assert {name: row[name] for name in expected} == close, f"{row} {case.row} {case.product}"

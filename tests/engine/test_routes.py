@@ -58,13 +58,16 @@ def rewritten(book):
             death_x=pl.when(state="only_y").then(died),
             death_y=pl.when(state="only_x").then(died),
         ).drop("age_x", "age_y", "state", "state_duration"),
+        "by a rule": book.with_columns(
+            indexation=pl.when(indexation=0).then(pl.lit("0")).otherwise(pl.lit("five"))
+        ),
         "no lapses": can_lapse.with_columns(lapse_rate=0),
         "few lapses": can_lapse.with_columns(lapse_rate=1e-9),
         "first tranche": book.with_columns(member_id="policy_id", amount=0.3),
         "second tranche": book.with_columns(member_id="policy_id", amount=0.7),
-        "a year old": couples.with_columns(issue_date=paths.day(-12)).drop(
-            "state", "state_duration"
-        ),
+        "a year old": couples.with_columns(
+            issue_date=paths.day(-12), indexation=pl.lit("five")
+        ).drop("state", "state_duration"),
     }
 
 
@@ -80,6 +83,10 @@ class Sample:
         self.drawn = pl.concat([book, pl.DataFrame(schema=_COLUMNS)], how="diagonal_relaxed")
         self.model = rng.choice(["frank", "markov", "fading"]).item()
         self.options = {"products": products, "valuation_date": paths.TODAY, "age_gap": 0}
+        self.options |= {
+            "inflation": {"flat": {"rate": 0.05}},
+            "increases": {"five": {"index": "flat"}},
+        }
         self.options["fractional_ages"] = rng.choice(["constant_force", "uniform"]).item()
         self.basis, self.book = self.read(rewritten(self.drawn), age="exact")
 
@@ -142,7 +149,14 @@ def test_reserves_by_year_are_those_of_a_later_valuation(sample):
 
 
 @pytest.mark.parametrize(
-    "ways", [("drawn", "by duration"), ("drawn", "by dates"), ("no lapses", "few lapses")], ids=str
+    "ways",
+    [
+        ("drawn", "by duration"),
+        ("drawn", "by dates"),
+        ("drawn", "by a rule"),
+        ("no lapses", "few lapses"),
+    ],
+    ids=str,
 )
 def test_two_ways_to_write_a_policy(sample, ways):
     one, other = (written(way, sample.values) for way in ways)

@@ -38,16 +38,21 @@ def test_an_extract_gets_its_mapping_with_every_guess_marked_and_no_basis(tmp_pa
     folder = tmp_path / "proposed"
     status, output = cli("init", folder, "--from", scheme.root / "members.csv")
     proposed = (folder / "jointlife.toml").read_text("utf-8")
-    wanted, guessed = (
-        tomllib.loads(t)["inputs"]["portfolio"]["columns"] for t in (settings, proposed)
+    wanted, guessed = map(tomllib.loads, (settings, proposed))
+    columns = wanted["inputs"]["portfolio"]["columns"]
+    assert status == 0 and guessed["inputs"]["portfolio"]["columns"] == columns
+    own, proposed_tranches = (
+        [(each["amount"], each.get("amount_period")) for each in config["tranches"].values()]
+        for config in (wanted, guessed)
     )
-    assert status == 0 and guessed == wanted
-    assert output.count("a guess") == proposed.count("# guessed") == len(wanted)
+    assert own == proposed_tranches and "post_88_gmp" in guessed["tranches"]
+    assert output.count("a guess") == proposed.count("# guessed") == len(columns) + len(own)
     assert cli("check", folder)[0] == 2
 
     for gap, filled in {
         '# life_table = ""': 'life_table = "../scheme/life_table.csv"',
         "# interest": "interest",
+        "# spouse_share": "spouse_share",
         "# valuation_date": "valuation_date",
         **{f'# "{c}" = ""': f'"{c}" = "pension"' for c in ("Pensioner", "Deferred", "Dependant")},
     }.items():

@@ -10,7 +10,7 @@ import pytest
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config import parsing
 from jointlife.warehouse.inputs import options
-from jointlife.warehouse.inputs.portfolio import advice
+from jointlife.warehouse.inputs.portfolio import advice, pension_columns
 from jointlife.warehouse.inputs.portfolio.schema import Choices, as_written
 from jointlife.warehouse.reading.doubts import Tally
 from jointlife.warehouse.reading.faults import Findings
@@ -309,4 +309,6 @@ def test_check_refuses_more_groups_than_a_run_allows(project, monkeypatch):
 
 def test_the_terms_that_only_a_row_can_give_are_columns():
     named = Choices(terms=("child_term",), shares=("spouse_share",))
-    assert set(parsing.ROW_TERMS) <= as_written(named).columns.keys()
+    assert (
+        set(parsing.ROW_TERMS) - pension_columns.MAPPED.keys() <= as_written(named).columns.keys()
+    )

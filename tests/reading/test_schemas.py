@@ -9,6 +9,7 @@ import sys
 import pandera.polars as pa
 import polars as pl
 import pytest
+from jointlife.warehouse.inputs.portfolio import pension_columns
 from jointlife.warehouse.inputs.reader import Reader, rejects_of
 from jointlife.warehouse.inputs.schemas import SCHEMAS, describe
 from jointlife.warehouse.reading.faults import Findings
@@ -54,9 +55,23 @@ annuity = { in = 1 }
 life_table = "men.csv"
 [mortality.adults]
 life_table = "adults.csv"
+[mortality.retired]
+life_table = "adults.csv"
+before_retirement = "all"
+[mortality.all]
 [validation]
 bad_policies = "quarantine"
 """
+
+
+def mapped(book):
+    """The columns that are read only if they are mapped."""
+    names = (f"{name} = '{name}'" for name in pension_columns.MAPPED if name in book)
+    return "\n".join(
+        ["[inputs.portfolio]", "path = 'in.csv'", "[inputs.portfolio.columns]", *names]
+    )
+
+
 BORN, ISSUED = {"birth_x": "1960-01-01", "age_x": None}, {"issue_date": "2020-01-01"}
 SINGLE = {"age_y": None}
 DEPENDANT = {"product": "pension", "age_x": None}
@@ -64,6 +79,7 @@ FAMILY = {"product": "family_pension", "age_z": 22}
 INCOME = SINGLE | {"product": "income", "term": 10}
 SERVICE = SINGLE | {"product": "in_service", "lump_sum": 1, "age_x": 40, "term": 10}
 WIDOW = {"product": "pension", "spouse_share": 0.5, "state": "only_y", "duration": 7}
+COMMUTES = {"commutation": 0.2, "deferral": 5}
 GUARANTEED = WIDOW | {"deferral": 5, "guarantee": 5}
 
 
@@ -161,6 +177,12 @@ BROKEN = {
     | {"proportion_married": 0.5, "state": "none", "duration": 1},
     "lump_sum.given": SERVICE | {"lump_sum": None},
     "spouse_share.given_for_partner": {"product": "pension"},
+    "commutation.of_a_pension": COMMUTES | {"product": "first_death", "commutation_factor": 9},
+    "commutation_factor.given": COMMUTES,
+    "spouse_from.of_a_couple": INCOME | {"spouse_from": "death", "deferral": 2},
+    "spouse_amount.has_an_amount": {"amount": 0, "spouse_amount": 5},
+    "marital_status.agrees_with_partner": {"marital_status": "single"},
+    "start_date.within_tables": {"mortality_x": "retired", "age_x": 10, "deferral": 5},
     "policy_id.unique": {"policy_id": "twice"},
     "member_id.same_lives": {"member_id": "M"},
 }
@@ -194,7 +216,8 @@ def test_each_rule_of_the_portfolio_refuses_its_row_and_nothing_else_does(projec
     project.write("men.csv", TABLE.filter(sex="M"))
     project.write("adults.csv", TABLE.filter(pl.col("age") >= 20))
     project.write("service.csv", pl.DataFrame({"age": range(20, 65), "death": 0.01}))
-    project.configure(MODELS, portfolio=policies(*BROKEN.values(), *others))
+    project.write("in.csv", book := policies(*BROKEN.values(), *others))
+    project.configure(MODELS + mapped(book))
     faults = quarantined(project).filter(pl.col("line") <= len(BROKEN) + 2).sort("line")
     names = list(BROKEN)
     told = [(names[line - 2], column) for line, column in faults.select("line", "column").rows()]
@@ -206,13 +229,17 @@ def test_each_rule_of_the_portfolio_refuses_its_row_and_nothing_else_does(projec
     assert set(names) <= failed
     # The rest are the same rules for another life or another product's column.
     families = {re.sub(r"_[xyz]\b", "", name) for name in rules.keys() - set(names)}
-    assert families - {re.sub(r"_[xyz]\b", "", name) for name in names} == {"child_term.given"}
+    assert families - {re.sub(r"_[xyz]\b", "", name) for name in names} == {
+        "child_term.given",
+        "start_date.without_select_rates",  # in test_status_tables.py
+    }
 
 
 def test_every_numeric_column_of_the_portfolio_has_a_range(project):
     numbers = [c.name for c in describe(SCHEMAS["portfolio"]).columns if c.type == "number"]
     rows = [{name: value} for name in numbers for value in (-1.0, 1e16)]
-    project.configure("[validation]\nbad_policies = 'quarantine'", portfolio=policies(*rows, {}))
+    project.write("in.csv", book := policies(*rows, {}))
+    project.configure("[validation]\nbad_policies = 'quarantine'\n" + mapped(book))
     faults = quarantined(project).sort("line")
     assert faults["column"].to_list() == [name for row in rows for name in row] and len(rows) > 40
     assert faults["problem"].str.starts_with("is outside").all()

@@ -9,12 +9,15 @@ from jointlife.warehouse.config.settings import Settings
 # Above these, a plain number is more likely a per cent that lacks its sign.
 USUAL_GROWTH, USUAL_LOAN_RATE, USUAL_LAPSE_RATE, USUAL_MULTIPLIER = 0.15, 0.3, 0.49, 10
 _USUAL = {
-    r"basis\.interest": USUAL_GROWTH,
+    r"basis\.interest(\.segments)?|inflation\..*\.(rate|past)": USUAL_GROWTH,
+    r"increases\..*\.(floor|cap|announced\.\d+)": USUAL_GROWTH,
+    r"basis\.interest\.margin|inflation\..*\.(margin(\.\d+)?|volatility)": 0.05,
     r".*\.mortality_multiplier(\.[MF])?|scenarios\..*\.mortality": USUAL_MULTIPLIER,
-    r"(basis|mortality\..*)\.improvement(\.[MF])?|scenarios\..*\.interest": 0.05,
-    r"products\..*\.(premium_)?indexation": USUAL_GROWTH,
-    r"products\..*\.loan_rate": USUAL_LOAN_RATE,
-    r"products\..*\.lapse_rate": USUAL_LAPSE_RATE,
+    r"(basis|mortality\..*)\.improvement(\.[MF])?": 0.05,
+    r"scenarios\..*\.(interest|inflation|improvement)": 0.05,
+    r"(products|tranches)\..*\.((premium_)?indexation|revaluation)": USUAL_GROWTH,
+    r"(products|tranches)\..*\.loan_rate": USUAL_LOAN_RATE,
+    r"(products|tranches)\..*\.lapse_rate": USUAL_LAPSE_RATE,
     r"(.*\.)?expenses\.(inflation|maintenance)": USUAL_GROWTH,
     r"(.*\.)?expenses\.(acquisition|collection)": 0.49,
     r"models\..*\.life_table": 25,
@@ -28,6 +31,9 @@ def per_cent_without_sign(written: Any, path: list[str]) -> Found:
     if isinstance(written, Mapping):
         for name, value in written.items():
             yield from per_cent_without_sign(value, [*path, str(name)])
+    elif isinstance(written, list) and path[-1] == "segments":
+        for rate in written:
+            yield from per_cent_without_sign(rate, path)
     elif isinstance(written, int | float | str) and re.fullmatch(r"-?\d+(\.\d+)?", str(written)):
         number, place = float(written), ".".join(path)
         if any(abs(number) > most and re.fullmatch(key, place) for key, most in _USUAL.items()):
@@ -45,3 +51,6 @@ def without_effect(settings: Settings) -> Found:
     for name, segment in segments.items():
         if segment.table_year and name not in improved:
             yield ["mortality", name, "table_year"], ignored
+    for name, scenario in settings.scenarios.items():
+        if scenario.inflation and not settings.inflation:
+            yield ["scenarios", name, "inflation"], "is ignored, as there is no [inflation.NAME]"

@@ -9,14 +9,17 @@ from typing import Any, TypeVar
 
 from jointlife.engine.contracts.products import Expenses, Product
 from jointlife.engine.settings.basis import Basis
-from jointlife.warehouse.config import doubts
+from jointlife.warehouse.config import doubts, references
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.errors import InputError
 from pydantic import BaseModel, ValidationError
 
 Checked = TypeVar("Checked", bound=BaseModel)
 CONFIG = "jointlife.toml"
-_KINDS = "independent, copula, markov, bereavement, frechet, multistate, decrement, hierarchical"
+_KINDS = (
+    "independent, copula, markov, bereavement, survivor_table, frechet, multistate, decrement, "
+    "hierarchical"
+)
 _HOMES: dict[str, type[BaseModel]] = {
     "basis": Basis,
     "products.NAME": Product,
@@ -24,9 +27,8 @@ _HOMES: dict[str, type[BaseModel]] = {
 }
 # The terms that each policy gives for itself, and no setting can.
 ROW_TERMS = (
-    *("amount", "term", "premium_term", "deferral", "start_date", "end_date", "revaluation"),
-    *("next_increase", "guarantee_end", "spouse_share", "proportion_married", "child_term"),
-    *("survivor_premium", "surrender_share"),
+    *("amount", "term", "premium_term", "deferral", "start_date", "end_date", "guarantee_end"),
+    *("child_term", "survivor_premium", "surrender_share", "marital_status", "spouse_amount"),
 )
 
 
@@ -117,6 +119,10 @@ def _problem(root: type[BaseModel], error: Any) -> str:
 
 def settings_from(data: dict[str, Any], text: str = "", name: str = CONFIG) -> Settings:
     settings = checked(Settings, data, name, text)
+    if faults := [
+        f"{_place(name, text, path)}: {why}" for path, why in references.broken(settings)
+    ]:
+        raise InputError("\n".join(faults))
     found = (*doubts.per_cent_without_sign(data, []), *doubts.without_effect(settings))
     settings._warnings = tuple(f"{_place(name, text, path)}: {doubt}" for path, doubt in found)
     return settings

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import polars as pl
-from jointlife.engine.contracts.products import Share
+from jointlife.engine.contracts.terms import Share
 from jointlife.engine.core.limits import MOST_SEGMENTS
 from jointlife.engine.core.names import key
 from jointlife.engine.core.setting import Assumption
@@ -16,7 +16,14 @@ from jointlife.engine.estimation.markov_fit import MarkovFit
 from jointlife.engine.estimation.observed import Observed
 from jointlife.engine.estimation.ranking import Compare
 from jointlife.engine.settings.assumptions import Assumptions
-from jointlife.engine.settings.basis import READY_MADE, LifeTable, Scenario, Tables
+from jointlife.engine.settings.basis import (
+    OF_INFLATION,
+    READY_MADE,
+    LifeTable,
+    Married,
+    Scenario,
+    Tables,
+)
 from jointlife.engine.settings.models import (
     BereavementModel,
     CopulaModel,
@@ -165,7 +172,8 @@ class Settings(Assumptions):
 
     @property
     def all_scenarios(self) -> dict[str, Scenario]:
-        return (READY_MADE if self.risk.standard_scenarios else {}) | self.scenarios
+        standard = READY_MADE | (OF_INFLATION if self.inflation else {})
+        return (standard if self.risk.standard_scenarios else {}) | self.scenarios
 
     @property
     def unused_steps(self) -> set[str]:
@@ -202,11 +210,13 @@ class Settings(Assumptions):
         places |= {
             "basis.interest": self.basis.interest,
             "basis.improvement": self.basis.improvement,
+            "basis.proportion_married": self.basis.proportion_married,
         }
+        places |= {f"inflation.{name}.rate": index.rate for name, index in self.inflation.items()}
         for name, segment in self.mortality.items():
             places |= {f"mortality.{name}.{key}": value for key, value in segment}
         for place, by_sex in list(places.items()):
-            if isinstance(by_sex, Tables):
+            if isinstance(by_sex, Tables | Married):
                 places |= {f"{place}.{sex}": source for sex, source in by_sex}
         for name, model in self.models.items():
             if isinstance(model, DecrementModel):

@@ -31,7 +31,9 @@ def warn_if_set(source: Source, findings: Findings, why: str, *options: str) -> 
 
 def warn_of_unused(kind: str, data: Input, source: Source, findings: Findings) -> None:
     """Of the options that no input of this kind, or none in this format, has a use for."""
-    for option in sorted(source.model_fields_set - _OF_ANY_INPUT - USED[kind]):
+    for option in sorted(
+        (source.model_fields_set & Source.model_fields.keys()) - _OF_ANY_INPUT - USED[kind]
+    ):
         if not (needed := _OF_FORMAT.get(option)):
             warn_if_set(source, findings, f"{kind} has no use for it", option)
         elif isinstance(data, pl.DataFrame) or needed not in map(format_of, data):

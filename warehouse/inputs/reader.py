@@ -20,6 +20,7 @@ from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs.assumptions import life_table
 from jointlife.warehouse.inputs.assumptions import model_rates as assumptions
 from jointlife.warehouse.inputs.assumptions.improvement import read_improvement
+from jointlife.warehouse.inputs.assumptions.married import read_married
 from jointlife.warehouse.inputs.assumptions.yield_curve import read_yield_curve
 from jointlife.warehouse.inputs.experience import census, lifetimes
 from jointlife.warehouse.inputs.experience.families import read_families
@@ -114,6 +115,14 @@ class Reader:
             files, source = self._input("basis.interest")
             return {"yield_curve": read_yield_curve(files, source, self.today, findings)}
 
+        def inflation(name: str) -> Frames:
+            files, source = self._input(f"inflation.{name}.rate")
+            rates = read_yield_curve(files, source, self.today, findings, of_inflation=True)
+            return {"inflation_curves": rates.with_columns(index=pl.lit(name))}
+
+        def married(sex: str | None, source: Source, files: list[File]) -> Frames:
+            return {"married_rates": read_married(sex, source, files, findings)}
+
         def improvement(place: str, year: int | None) -> Frames:
             return {"improvement_rates": read_improvement(self._by_sex(place), year or 0, findings)}
 
@@ -142,6 +151,11 @@ class Reader:
         basis = self.settings.basis
         if isinstance(basis.interest, Source):
             yield curve
+        for name, index in self.settings.inflation.items():
+            if isinstance(index.rate, Source):
+                yield partial(inflation, name)
+        for part in self._by_sex("basis.proportion_married"):
+            yield partial(married, *part)
         if isinstance(basis.improvement, Source | Tables):
             yield partial(improvement, "basis.improvement", basis.table_year)
         for name, segment in self.settings.mortality.items():
@@ -195,20 +209,20 @@ class Reader:
         """
         data, source = given or self._input("inputs.portfolio")
         warn_of_unused("a portfolio", data, source, findings)
-        portfolio = Portfolio(self.settings, self.today, basis)
+        portfolio = Portfolio(self.settings, self.today, basis, source)
         quarantine = self.settings.validation.bad_policies == "quarantine"
         for is_last in (False, True):
             start()
             findings.clear()
             sound, advice = 0, Advice(self.settings, basis)
             tally = Tally(findings, ("policy", "policies"), self.settings.basis.stated)
-            for policies, faults in _one_ahead(portfolio.batches(data, source, findings, tally)):
+            for policies, faults in _one_ahead(portfolio.batches(data, findings, tally)):
                 findings.add(faults)
                 sound += policies.height
                 advice.look_at(policies)
                 if quarantine or not findings.count:
                     keep(policies, faults)
-            if is_last or not portfolio.has_clashes(data, source, findings):
+            if is_last or not portfolio.has_clashes(data, findings):
                 break
         if not (quarantine and sound):
             findings.raise_faults(QUARANTINE if sound and not given else "")

@@ -9,8 +9,15 @@ from typing import NamedTuple
 import pandera.polars as pa
 import polars as pl
 from jointlife.engine.settings.assumptions import Assumptions
-from jointlife.warehouse.inputs.assumptions import improvement, life_table, model_rates, yield_curve
+from jointlife.warehouse.inputs.assumptions import (
+    improvement,
+    life_table,
+    married,
+    model_rates,
+    yield_curve,
+)
 from jointlife.warehouse.inputs.experience import census, families, lifetimes_schema
+from jointlife.warehouse.inputs.portfolio.pension_columns import COLUMNS
 from jointlife.warehouse.inputs.portfolio.schema import Choices, as_completed, as_written
 from jointlife.warehouse.reading.schema import metadata_of
 
@@ -21,7 +28,9 @@ def _joined(first: pa.DataFrameSchema, second: pa.DataFrameSchema) -> pa.DataFra
     return pa.DataFrameSchema(first.columns | second.columns, checks, name=first.name)
 
 
-_USUAL = Choices.of(Assumptions.model_validate({"basis": {"interest": 0, "age": "exact"}}))
+_USUAL = Choices.of(
+    Assumptions.model_validate({"basis": {"interest": 0, "age": "exact"}}), mapped=COLUMNS
+)
 SCHEMAS: dict[str, pa.DataFrameSchema] = {
     "life_table": _joined(life_table.rates_schema(per=1), life_table.AGES),
     "lifetimes": _joined(lifetimes_schema.as_written((), ()), lifetimes_schema.AS_COMPLETED),
@@ -30,6 +39,7 @@ SCHEMAS: dict[str, pa.DataFrameSchema] = {
     "portfolio": _joined(as_written(_USUAL), as_completed(_USUAL, date.today())),
     "yield_curve": yield_curve.SCHEMA,
     "improvement": improvement.SCHEMA,
+    "proportion_married": married.SCHEMA,
     "transition_rates": model_rates.rates_schema("rate"),
     "decrements": model_rates.decrements_schema("counts", ("death", "withdrawal")),
 }

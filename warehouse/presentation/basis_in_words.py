@@ -6,10 +6,11 @@ from typing import Any
 import polars as pl
 from jointlife.engine.models.bereavement import BY_SEX, Bereavement
 from jointlife.engine.models.markov import Alphas
-from jointlife.engine.settings.basis import Basis, Improvements, Scenario, Tables
+from jointlife.engine.settings.basis import Basis, Curve, Improvements, Scenario, Segments, Tables
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.settings import Settings
-from jointlife.warehouse.presentation import verdicts
+from jointlife.warehouse.presentation import terms_in_words, verdicts
+from jointlife.warehouse.presentation.terms_in_words import per_cent
 from jointlife.warehouse.store.store import Store
 
 _AGES = {"exact": "exact ages", "last": "ages last birthday", "nearest": "ages nearest birthday"}
@@ -54,6 +55,10 @@ def _adjusted(basis: Basis, keys: set[str], readings: pl.DataFrame) -> list[str]
             pair = scale if isinstance(scale, Improvements) else Improvements(M=scale, F=scale)
             rate = f"{_by_sex(pair, '.2%')} a year"
         parts.append(f"improved from {basis.table_year} by {rate}")
+    if "younger_ages" in keys and basis.younger_ages:
+        parts.append(f"the segment {basis.younger_ages} below the table's first age")
+    if "before_retirement" in keys and basis.before_retirement:
+        parts.append(f"the segment {basis.before_retirement} for members until they retire")
     return parts
 
 
@@ -83,6 +88,8 @@ def _model(kind: str, parameters: dict[str, Any]) -> str | None:
         return (
             f"{name}, {parameters['orientation']} orientation, with theta {parameters['theta']:.4g}"
         )
+    if kind == "survivor_table":
+        return f"the widowed follow the segment {parameters['widowed']}"
     if kind == "markov":
         return verdicts.of_markov(
             Alphas(*(parameters[f"alpha{n}"] for n in ("01", "02", "13", "23")))
@@ -97,7 +104,9 @@ def _model(kind: str, parameters: dict[str, Any]) -> str | None:
 
 def scenario_in_words(scenario: Scenario) -> str:
     parts = [f"q times {scenario.mortality:.4g}"] if scenario.mortality != 1 else []
-    parts += [f"every rate {100 * scenario.interest:+.4g}%"] if scenario.interest else []
+    moves = {"every rate": scenario.interest, "inflation": scenario.inflation}
+    moves["yearly improvement"] = scenario.improvement
+    parts += [f"{what} {per_cent(move, '+')}" for what, move in moves.items() if move]
     parts += (
         [f"dependence at the {scenario.dependence} end of its interval"]
         if scenario.dependence
@@ -106,17 +115,37 @@ def scenario_in_words(scenario: Scenario) -> str:
     return ", ".join(parts) or "no change"
 
 
-def basis_in_words(store: Store, settings: Settings) -> list[str]:
-    readings, interest = store.read("input_readings"), settings.basis.interest
-    lines = _mortality(settings, store, readings)
-    if isinstance(interest, Source):
-        terms, rates = store.query("FROM yield_curve ORDER BY term").get_columns()
-        ends = f"{rates[0]:.2%} at {terms[0]:.3g} to {rates[-1]:.2%} at {terms[-1]:.3g} years"
-        lines.append(
-            f"Interest: the curve {_files(interest, readings)}, with spot rates from {ends}."
+def _curve(source: Source, curve: pl.DataFrame, readings: pl.DataFrame) -> str:
+    terms, rates = curve.select("term", "rate").sort("term").get_columns()
+    ends = f"{rates[0]:.2%} at {terms[0]:.3g} to {rates[-1]:.2%} at {terms[-1]:.3g} years"
+    return f"the curve {_files(source, readings)}, with spot rates from {ends}"
+
+
+def _economy(store: Store, settings: Settings, readings: pl.DataFrame) -> list[str]:
+    match settings.basis.interest:
+        case Curve(margin=margin) as source:
+            interest = _curve(source, store.read("yield_curve"), readings)
+            interest += f"; with a margin of {per_cent(margin, '+')}" * bool(margin)
+        case Segments(segments=rates):
+            interest = "{} for payments within 5 years, {} within 20, and {} after that"
+            interest = interest.format(*map(per_cent, rates))
+        case rate:
+            interest = f"{per_cent(rate)} a year"
+    lines, curves = [f"Interest: {interest}."], store.read("inflation_curves")
+    for name, index in settings.inflation.items():
+        spot = (
+            _curve(index.rate, curves.filter(index=name), readings)
+            if isinstance(index.rate, Source)
+            else f"{per_cent(index.rate)} a year"
         )
-    else:
-        lines.append(f"Interest: {100 * interest:.4g}% a year.")
+        lines.append(f"Inflation {name}: {terms_in_words.of_index(index, spot)}.")
+    return lines
+
+
+def basis_in_words(store: Store, settings: Settings) -> list[str]:
+    readings = store.read("input_readings")
+    lines = _mortality(settings, store, readings) + _economy(store, settings, readings)
+    lines += terms_in_words.of_benefits(settings) + terms_in_words.of_partners(settings.basis)
     lines.append(
         f"Lives are valued at their {_AGES[settings.basis.age]}. The liability leaves out expenses."
     )
@@ -124,5 +153,6 @@ def basis_in_words(store: Store, settings: Settings) -> list[str]:
     for name, kind, parameters in couples.iter_rows():
         if said := _model(kind, json.loads(parameters)):
             how = "fixed" if getattr(settings.all_models[name], "fixed", None) else "fitted"
+            how = "fixed" if kind == "survivor_table" else how
             lines.append(f"Model {name} ({how}): {said}.")
     return lines

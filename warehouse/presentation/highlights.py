@@ -61,14 +61,18 @@ def _headed(store: Store, table: str) -> str:
     return f"{table} {_IN_ORDER}"
 
 
-def _liability(book: pl.DataFrame) -> Exhibit:
+def _liability(store: Store, book: pl.DataFrame, settings: Settings) -> Exhibit:
     heads = [("Model", None), ("Policies", ","), ("Members", ","), ("Liability", MONEY)]
     note = (
         "Duration is in years. PV01 is the rise in the liability if every spot rate falls by 0.01%."
     )
-    return Exhibit.of(
-        "The liability", [*heads, ("Duration", ".1f"), ("PV01", MONEY)], book.rows(), note
-    )
+    heads += [("Duration", ".1f"), ("PV01", MONEY)]
+    if settings.inflation and book.height:
+        ie01 = store.query("SELECT model, sum(ie01) FROM liability GROUP BY model")
+        book = book.join(ie01, on="model", how="left", maintain_order="left")
+        heads.append(("IE01", MONEY))
+        note += " IE01 is the rise if inflation is 0.01% higher every year."
+    return Exhibit.of("The liability", heads, book.rows(), note)
 
 
 def _effects(store: Store) -> list[dict[str, Any]]:
@@ -270,7 +274,7 @@ class Highlights:
         return cls(
             dict(book.select("model", "reserve").rows()),
             _headline(book, effects),
-            _liability(book),
+            _liability(store, book, settings),
             _effects_table(effects),
             basis_in_words(store, settings),
             _groups(store, models),

@@ -48,6 +48,10 @@ class Doubt:
         return {name for name in self.reads if name.endswith(OR_BLANK)}
 
 
+def ignored(name: str, rows: pl.Expr, why: str, remedy: str = "clear it") -> Doubt:
+    return Doubt((name,), rows, f"with a <{name}> that is ignored, as {why}; {remedy}")
+
+
 class Tally:
     """Counts each doubt's rows, batch by batch, and words its warning from the first of them."""
 

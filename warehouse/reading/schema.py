@@ -3,7 +3,7 @@
 A schema's `metadata` may hold:
 
 - `one_of`: groups of columns, of each of which the file needs one;
-- `aliases`, `newer`, `extras`, `is_streamed`: how its header is found; see `headers.Names`;
+- `aliases`, `newer`, `exact`, `extras`, `is_streamed`: how its header is read; see `headers.Names`;
 - `derived`: for a column that is worked out, the columns that it may come from, in order;
 - `stand_ins`: for a column that a file may lack, the one that it then has instead.
 """
@@ -39,6 +39,7 @@ def optional(
     - `words`: the numbers that words such as "monthly" stand for;
     - `band`: true if a range such as 51-55 may be written, whose end goes in a column `upper`;
     - `or_year`: true if a bare year may be written for the date, which goes in `<name>_year`;
+    - `or_rule`: the names that may be written instead, which go in a column `<name>_rule`;
     - `is_ratio`: true if a doubt needs to know which cells have a % sign;
     - `is_rate`: true if the option `per` scales it, or else a unit in its heading or a title;
     - `totals`: true if a word such as Total marks a row that sums others;

@@ -1,5 +1,6 @@
 """Reads the policies of the last published run and of this one, for the analysis of change."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -7,13 +8,19 @@ from typing import Any
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.change import fates, parts, steps
+from jointlife.engine.change.bases import with_earlier_terms
 from jointlife.engine.change.parts import Totals
+from jointlife.engine.core.errors import ModelError
 from jointlife.warehouse.archive.history import totals_of
-from jointlife.warehouse.inputs.portfolio.batches import require_valuable
+from jointlife.warehouse.inputs.portfolio.batches import Portfolio, require_valuable
+from jointlife.warehouse.reading.doubts import Tally
+from jointlife.warehouse.reading.faults import Findings
 from jointlife.warehouse.steps.earlier_totals import liability_products
 from jointlife.warehouse.steps.run import Run, basis_of
 from jointlife.warehouse.store.policy_batches import Batches
 from jointlife.warehouse.store.store import Store, identifier
+
+_READ_AGAIN_BATCH = 25_000
 
 
 def _checked(basis: ValuationBasis, policies: pl.DataFrame) -> pl.DataFrame:
@@ -34,6 +41,7 @@ def _matching(
 class _Books:
     run: Run
     old: Store
+    earlier_terms: ValuationBasis | None  # where they would complete today's extract otherwise
 
     def _after_time(self, basis: ValuationBasis) -> Totals:
         def rolled_on(policies: pl.DataFrame) -> pl.DataFrame:
@@ -55,9 +63,27 @@ class _Books:
         earlier = _matching(self.old, "policy_id, state", policies, "policy_id", in_force)
         return fates.with_origin(policies, earlier, members)
 
+    def _on_earlier_terms(self, terms: ValuationBasis) -> Iterator[pl.DataFrame]:
+        """Today's extract, read again as the earlier run's assumptions would have completed it."""
+        run, findings, sound = self.run, Findings(), 0
+        if not (source := run.settings.inputs.portfolio):
+            return
+        portfolio = Portfolio(terms.settings, run.today, terms, source)
+        tally = Tally(findings, ("", ""), set())
+        for policies, _ in portfolio.batches(run.ingested("inputs.portfolio"), findings, tally):
+            sound += policies.height
+            in_force = policies.filter(status="in_force").with_row_index("policy_no")
+            yield from map(self._with_origin, in_force.iter_slices(_READ_AGAIN_BATCH))
+        if sound != run.store.count("policy_rows"):
+            raise ModelError("the extract cannot be completed on the earlier run's assumptions")
+
     def value(self, step: str, basis: ValuationBasis) -> Totals:
         if step == "time":
             return self._after_time(basis)
+        if step == "portfolio" and self.earlier_terms:
+            self.run.say("analysis of change: the extract on the earlier assumptions")
+            policies = self._on_earlier_terms(self.earlier_terms)
+            return parts.as_totals(list(self.run.spread(partial(_checked, basis), policies)))
         prepare = self._with_origin if step == "portfolio" else None
         batches = self.run.over_policies(
             f"analysis of change: {step}", partial(_checked, basis), None, prepare
@@ -85,11 +111,14 @@ def _fingerprint(store: Store) -> Any:
 def analyse(run: Run, old: Store) -> dict[str, pl.DataFrame]:
     """The tables of steps and of their parts; none where neither run has a reserve."""
     assert run.previous is not None
+    before, same_book = basis_of(old, run.previous), _fingerprint(old) == _fingerprint(run.store)
+    earlier_terms = None if same_book else with_earlier_terms(before, run.basis)
     table, in_parts = steps.analyse(
-        _position(old, basis_of(old, run.previous)),
+        _position(old, before),
         _position(run.store, run.basis),
-        _fingerprint(old) == _fingerprint(run.store),
-        _Books(run, old).value,
+        same_book,
+        earlier_terms is None,
+        _Books(run, old, earlier_terms).value,
     )
     if table.is_empty():
         return {}

@@ -209,7 +209,13 @@ class Store:
 
     def define_views(self) -> None:
         stored = self.columns("policy_rows")
-        known = catalogue.POLICY_COLUMNS
+        # A group that an earlier release showed under one of these names keeps it.
+        taken = {name[1:].lower() for name in stored if name.startswith("_")} - set(stored)
+        known = {
+            name: column
+            for name, column in catalogue.POLICY_COLUMNS.items()
+            if not (name in taken and name in catalogue.SINCE_FORMAT_2)
+        }
         types = {name: column.type for name, column in known.items()}
         types |= dict.fromkeys(_AGES, "DOUBLE") if self.has_exact_ages else {}
         listed = ", ".join(

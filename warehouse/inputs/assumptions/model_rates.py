@@ -79,8 +79,14 @@ def _for_each_sex(frame: pl.DataFrame) -> pl.DataFrame:
 
 def read_rates(files: list[File], source: Source, column: str, findings: Findings) -> pl.DataFrame:
     """One transition's intensity or probability by age, and by sex if the file has it."""
+    return read_by_age(files, source, rates_schema(column), column, findings)
+
+
+def read_by_age(
+    files: list[File], source: Source, schema: pa.DataFrameSchema, column: str, findings: Findings
+) -> pl.DataFrame:
+    """`sex`, `age`, and the column as `rate`."""
     warn_of_unused("a table of rates", files, source, findings)
-    schema = rates_schema(column)
     frame, unread = read_whole(files, source, schema, findings)
     # Other transitions often share the file, so its other columns are no cause for a note.
     unused = tuple(f"{name}: columns not used" for name in frame["file"].unique())

@@ -56,6 +56,8 @@ SCHEMA = pa.DataFrameSchema(
 _NAMES = Names.of(SCHEMA)
 _PERIODS_PER_YEAR = {"annual": 1, "semiannual": 2, "continuous": None}
 _STALE_DAYS = 45
+_NOT_NOMINAL = re.compile(r"(?i)\breal\b|inflation")
+_NOT_INFLATION = re.compile(r"(?i)^(?!.*inflation).*\b(real|nominal|ois)\b")
 # How publishers mark a term that has no rate.
 _NO_RATE = r"(?i)^\s*([-\u2013\u2014.:]+|n[./]?[ad]\.?)\s*$"
 _RATE, _HAS_SIGN = written("rate"), is_written("rate" + IN_PER_CENT)
@@ -174,7 +176,7 @@ def _rates(curve: Curve, source: Source, findings: Findings) -> tuple[pl.DataFra
 
 
 def read_yield_curve(
-    files: list[File], source: Source, today: date, findings: Findings
+    files: list[File], source: Source, today: date, findings: Findings, of_inflation: bool = False
 ) -> pl.DataFrame:
     warn_of_unused("a yield curve", files, source, findings)
     curve, *others = (_curve(file, source, today, findings) for file in files)
@@ -183,7 +185,10 @@ def read_yield_curve(
     )
     frame = pl.concat(frames, how="diagonal").sort("term")
     require_valid(SCHEMA, frame, findings, pl.concat(unread))
-    tally = Tally(findings, ("rate of the yield curve is", "rates of the yield curve are"), set())
+    kind = "inflation" if of_inflation else "yield"
+    tally = Tally(
+        findings, (f"rate of the {kind} curve is", f"rates of the {kind} curve are"), set()
+    )
     tally.look_at(_DOUBTS, frame)
     tally.warn()
     terms, quoted = frame.select("term", "rate").to_numpy().T
@@ -215,8 +220,9 @@ def read_yield_curve(
         )
     if source.date and not (curve.day and abs((source.date - curve.day).days) <= 7):
         warn_if_set(source, findings, f"the file's curve is of {curve.day or 'no date'}", "date")
-    if re.search(r"(?i)\breal\b|inflation", curve.title):
-        findings.warn(
-            f"{curve.name} is not a nominal curve ({curve.title}); check that it is meant"
-        )
+    other, wanted = (
+        (_NOT_INFLATION, "an inflation") if of_inflation else (_NOT_NOMINAL, "a nominal")
+    )
+    if other.search(curve.title):
+        findings.warn(f"{curve.name} is not {wanted} curve ({curve.title}); check that it is meant")
     return pl.DataFrame({"term": terms, "rate": rates})

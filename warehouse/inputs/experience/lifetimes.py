@@ -8,7 +8,7 @@ import polars as pl
 from jointlife.engine.core.names import key
 from jointlife.engine.estimation.distortions import repeats_beyond_chance
 from jointlife.engine.estimation.observed import DAYS_A_YEAR
-from jointlife.engine.policies.derived import partners_sex
+from jointlife.engine.policies.partners import partners_sex
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.inputs import centuries

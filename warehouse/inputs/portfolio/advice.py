@@ -5,6 +5,7 @@ from collections import Counter
 import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.by_year.commutation import uses_commutation
+from jointlife.engine.contracts.terms import LINKED
 from jointlife.warehouse.config.settings import MOST_INDIVIDUAL_YEARS, Settings
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs.portfolio.rules.dates import AS_IT_STANDS
@@ -40,7 +41,8 @@ class Advice:
             self.groups = pl.concat([self.groups, hashes]).unique()
         self.names_segments |= any(name[:-1] == "mortality_" for name in policies.columns)
         self.counts.update(dict(policies["status"].value_counts().iter_rows()))
-        counted = {"as_they_stand": AS_IT_STANDS}
+        has_rule = (pl.col(f"{t}_rule").is_not_null() for t in LINKED if f"{t}_rule" in policies)
+        counted = {"as_they_stand": AS_IT_STANDS, "linked": pl.any_horizontal(False, *has_rule)}
         if self.basis:
             by_policy = ~uses_commutation(policies.columns, self.basis)
             youngest = pl.min_horizontal("^age_[xyz]$")
@@ -80,9 +82,17 @@ class Advice:
         texts = (
             self.tranches.warnings(self.settings.risk.standard_deviation) if self.tranches else []
         )
-        if self.settings.mortality and not self.names_segments:
+        named = self.settings.supporting_segments | self.settings.widowed_segments
+        unused = [name for name in self.settings.mortality if name not in named]
+        if self.settings.increases and self.counts["in_force"] and not self.counts["linked"]:
             texts.append(
-                f"[mortality.{next(iter(self.settings.mortality))}] is used by no policy, as the "
+                f"[increases.{next(iter(self.settings.increases))}] is used by no policy, so "
+                "nothing follows inflation; name it as the indexation or revaluation of a row, a "
+                "tranche or a product"
+            )
+        if unused and not self.names_segments:
+            texts.append(
+                f"[mortality.{unused[0]}] is used by no policy, as the "
                 "portfolio has no column mortality_x, mortality_y or mortality_z; map one with "
                 "`columns`, or add a blank one to say that the segments are for other inputs"
             )

@@ -17,6 +17,7 @@ _RESERVED = (
     *("status", "file", "line", "lives", "policy_no", "issue_year", "text"),
     *("as_it_stands", "issued_today", "undated", "by_birth", *TIMES.values()),
     *("assumed", "weight", "owner", "rolled", "tranche", "fate", "years_widowed"),
+    *("tranche_name", "indexation_rule", "revaluation_rule"),
     *(name for name, column in STANDARD.items() if column.dtype.type != pl.Float64),
 )
 

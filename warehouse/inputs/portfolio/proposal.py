@@ -9,10 +9,12 @@ from jointlife.engine.core.names import key
 from jointlife.engine.settings.source import Source
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError
+from jointlife.warehouse.inputs.portfolio import pension_columns
 from jointlife.warehouse.inputs.portfolio.schema import STANDARD
 from jointlife.warehouse.reading import limits
 from jointlife.warehouse.reading.formats import tables, text, workbook
 from jointlife.warehouse.reading.formats.sheets import Sheet, cell_at, rows_of
+from jointlife.warehouse.reading.schema import metadata_of
 from jointlife.warehouse.reading.values.labels import SEX
 
 _KNOWN = (*STANDARD, "spouse_share")
@@ -25,6 +27,11 @@ _HEADINGS = {
     "birth_{}": r"\b(dob|born|birth\w*)\b",
     "death_{}": r"\b(dod|died|date of death|death date)\b",
     "sex_{}": r"\b(sex|gender)\b",
+    "retirement_age": r"\b(nra|npa|(retire\w*|pension) age)\b",
+    "marital_status": r"\bmarital\b",
+    "commutation_factor": r"\bcommut\w* factor\b",
+    "commutation": r"\bcommut\w*",
+    "spouse_from": r"^spouse from$",
     "age_{}": r"^(?!.*\b(retire\w*|pension|gap|nra)\b).*\bage\b",
     "proportion_married": r"\bmarried\b",
     "spouse_share": rf"{_PARTNER}.*\b(share|pct|percent\w*|fraction|proportion)\b|^reversion",
@@ -47,7 +54,11 @@ _HEADINGS = {
     "amount": r"\b(sum assured|sum insured|face amount|pension|annuity|benefit|amount)\b",
 }
 # Words that make an amount one part of the benefit, or the whole of it.
-_PART = r"\b(pre|post) ?\d+|\b(gmp|excess|avc|tranche|bridg\w*)\b"
+_PART = (
+    r"\b(pre|post) ?\d+|\b\d\d(\d\d)? (to )?\d\d(\d\d)?\b|\b(gmp|excess|xs|avc|tranche|bridg\w*)\b"
+)
+_NO_AMOUNT = r"\b(date|age|nra|rate|pct|increases?|escalation|indexation|reval\w*|factor)\b"
+TRANCHE = "a tranche"
 _WHOLE = r"\b(total|current)\b"
 
 
@@ -60,10 +71,18 @@ class Column:
     doubt: str = ""
 
     @property
+    def period(self) -> str | None:
+        """For which an amount seems to be stated, if that is not a year."""
+        return pension_columns.period_in(self.heading)
+
+    @property
     def unknown_values(self) -> list[str]:
         """Those of a product or a sex that `values` must translate."""
         if self.name == "product":
             return [value for value in self.values if key(value) not in map(key, BUILT_IN)]
+        if self.name == "marital_status":
+            labels = metadata_of(pension_columns.MAPPED[self.name], "labels")
+            return [value for value in self.values if not labels.lookup(value)]
         is_sex = (self.name or "").startswith("sex_")
         return [value for value in self.values if is_sex and not SEX.lookup(value)]
 
@@ -93,18 +112,22 @@ def _guess(heading: str, values: list[str]) -> tuple[str | None, str]:
     plain = _words_of(heading)
     is_partners = bool(re.search(_PARTNER, plain))
     name = next((name for name, words in _HEADINGS.items() if re.search(words, plain)), "")
-    if name == "amount" and is_partners:
-        return None, "a partner's own amount needs a product that names this column as its sum"
-    if name == "amount" and re.search(r"\b(month\w*|week\w*|quarter\w*|pm|pw)\b", plain):
-        return None, "amount must be yearly, and this seems not to be; convert it"
-    if name == "amount" and re.search(_PART, plain):
-        return (
-            None,
-            "it seems to be only a part of the amount; add the parts, or give each a row",
-        )
+    is_numeric = bool(values) and all(re.fullmatch(r"\W?[\d\s.,]*\d\W?|\W*", v) for v in values)
+    if re.search(_PART, plain) and is_numeric and not re.search(_NO_AMOUNT, plain):
+        if is_partners:
+            return (
+                None,
+                "it may be one tranche's spouse_amount; name it in that tranche's `columns`",
+            )
+        return TRANCHE, ""
+    if re.search(_PART, plain) and name:
+        return None, "it may be a term of one tranche; name it in that tranche's `columns`"
+    name = "spouse_amount" if name == "amount" and is_partners else name
     # "Pension type" holds no amounts, and "Retired" may hold Y or N.
     column = STANDARD.get(name.format("x"))
-    needs_digits = name == "amount" or (column is not None and column.dtype.type == pl.Date)
+    needs_digits = name.endswith(("amount", "_age", "commutation")) or (
+        column is not None and column.dtype.type == pl.Date
+    )
     if needs_digits and values and not any(re.search(r"\d", value) for value in values):
         return None, ""
     if name == "proportion_married" and not all(re.search(r"\d", value) for value in values):
@@ -114,6 +137,21 @@ def _guess(heading: str, values: list[str]) -> tuple[str | None, str]:
         "age_{}": "as the age at issue, not today's",
     }
     return name.format("y" if is_partners else "x") or None, doubts.get(name, "")
+
+
+def _settled(columns: list[Column]) -> list[Column]:
+    """An amount is either whole or in tranches. One part alone is not the whole."""
+    parts = sum(column.name == TRANCHE for column in columns)
+    if parts == 1 and any(column.name == "amount" for column in columns):
+        unused, doubt = TRANCHE, "it seems to be only a part of the amount"
+    elif parts:
+        unused, doubt = (
+            "amount",
+            "it seems to be the tranches' total; if not, give it a tranche too",
+        )
+    else:
+        return columns
+    return [Column(c.heading, c.values, doubt=doubt) if c.name == unused else c for c in columns]
 
 
 def propose(file: File, source: Source) -> tuple[str, list[Column]]:
@@ -146,9 +184,9 @@ def propose(file: File, source: Source) -> tuple[str, list[Column]]:
             and re.search(_HEADINGS["birth_{}"], text.words(" ".join(header)))
         ):
             name, doubt = None, "the birth dates give the ages"
-        if name and name in taken:
+        if name and name != TRANCHE and name in taken:
             doubt = f"it could be {name} instead of '{taken[name]}'"
             name = None
         taken |= {name: heading} if name else {}
         columns[place] = Column(heading, values, name, bool(name), doubt)
-    return sheet.title if sheets[1:] else "", [columns[place] for place, _ in headings]
+    return sheet.title if sheets[1:] else "", _settled([columns[place] for place, _ in headings])

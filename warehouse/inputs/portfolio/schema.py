@@ -1,5 +1,6 @@
 """The portfolio's schema, in two stages: the rows as written, and then with what they imply."""
 
+from collections.abc import Collection
 from datetime import date
 from functools import lru_cache
 from itertools import chain
@@ -12,9 +13,12 @@ from jointlife.engine.core.limits import LONGEST_TERM, OLDEST_AGE
 from jointlife.engine.core.names import key
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES
 from jointlife.engine.policies.derived import TIMES
+from jointlife.engine.policies.tranches import column_of
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.models import MultistateModel
-from jointlife.warehouse.inputs.portfolio.rules import across_rows, dates, lives, terms
+from jointlife.warehouse.errors import InputError
+from jointlife.warehouse.inputs.portfolio import pension_columns
+from jointlife.warehouse.inputs.portfolio.rules import across_rows, dates, lives, retirement, terms
 from jointlife.warehouse.reading.schema import SUM, optional, required, whole, within
 from jointlife.warehouse.reading.values.labels import SEX, Labels
 
@@ -36,6 +40,19 @@ def ratio(description: str, check: pa.Check, default: str = "the product's") -> 
     return optional(pl.Float64, description, check, default=default, is_ratio=True)
 
 
+def _rate_or_rule(description: str, rules: tuple[str, ...], default: str) -> pa.Column:
+    allowed = "-0.5 to 0.5, or a name under `[increases]`"
+    return optional(
+        pl.Float64,
+        description,
+        _RATE,
+        default=default,
+        is_ratio=True,
+        allowed=allowed,
+        or_rule=Labels(rules),
+    )
+
+
 def _frequency(description: str) -> pa.Column:
     checks = within(1, 365), whole()
     return optional(pl.Float64, description, *checks, default="the product's", words=_PERIODS)
@@ -52,9 +69,23 @@ class Choices(NamedTuple):
     terms: tuple[str, ...] = ()
     shares: tuple[str, ...] = ()
     groups: tuple[str, ...] = ()
+    rules: tuple[str, ...] = ()
+    mapped: tuple[str, ...] = ()  # those of the pension columns that the user maps
+    tranches: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each with the terms in its columns
+    needs_product: bool = True
+
+    @property
+    def clashes(self) -> set[str]:
+        """Pension columns whose names a product uses. They keep the meaning that it gives them."""
+        return {*self.sums, *self.terms, *self.shares} & pension_columns.COLUMNS.keys()
 
     @classmethod
-    def of(cls, settings: Assumptions, basis: ValuationBasis | None = None) -> "Choices":
+    def of(
+        cls,
+        settings: Assumptions,
+        basis: ValuationBasis | None = None,
+        mapped: Collection[str] = (),
+    ) -> "Choices":
         products = settings.all_products
         states = [m.states for m in settings.models.values() if isinstance(m, MultistateModel)]
         states += [model.states for model in basis.models.values()] if basis else []
@@ -68,6 +99,10 @@ class Choices(NamedTuple):
             tuple(sorted({name for p in products.values() for name in p.term_columns})),
             tuple(sorted({name for p in products.values() for name in p.share_columns})),
             tuple(settings.results.group_columns),
+            tuple(settings.increases),
+            tuple(name for name in pension_columns.COLUMNS if key(name) in map(key, mapped)),
+            tuple((name, tuple(each.headings)) for name, each in settings.tranches.items()),
+            not (settings.tranches and all(each.product for each in settings.tranches.values())),
         )
 
 
@@ -83,7 +118,9 @@ def _columns(choices: Choices) -> dict[str, pa.Column]:
     state = "`both`, `only_x`, `only_y`, `none`, or a state of another model"
     return {
         "policy_id": required(pl.String, "Text, leading zeros and all; each once"),
-        "product": required(products, "The product", allowed="built in, or configured"),
+        "product": (required if choices.needs_product else optional)(
+            products, "The product", allowed="built in, or configured"
+        ),
         "amount": optional(
             pl.Float64, "The sum insured or yearly annuity: at issue, or today", SUM
         ),
@@ -138,10 +175,10 @@ def _columns(choices: Choices) -> dict[str, pa.Column]:
                 "future",
             ),
         ),
-        "revaluation": ratio(
+        "revaluation": _rate_or_rule(
             "Yearly growth of the amount from the valuation date to `start_date`",
-            _RATE,
-            default="0",
+            choices.rules,
+            "the product's, or 0",
         ),
         "next_increase": optional(pl.Date, "The date of the next indexation"),
         "guarantee_end": optional(
@@ -154,7 +191,10 @@ def _columns(choices: Choices) -> dict[str, pa.Column]:
             default="the first",
         ),
         "proportion_married": optional(
-            pl.Float64, "Where y is not given: the chance that x has a partner today", _SHARE
+            pl.Float64,
+            "Where y is not given: the chance that x has a partner today",
+            _SHARE,
+            default="the basis's",
         ),
         **_each_life("mortality", mortality(choices.segments)),
         **_each_life(
@@ -177,7 +217,9 @@ def _columns(choices: Choices) -> dict[str, pa.Column]:
         "guarantee": _number(
             "Years for which the annuity is paid whatever happens", within(0, 50), whole()
         ),
-        "indexation": ratio("Yearly growth of the benefits", _RATE),
+        "indexation": _rate_or_rule(
+            "Yearly growth of the benefits", choices.rules, "the product's"
+        ),
         "premium_indexation": ratio("Yearly growth of the premium", _RATE),
         "lapse_rate": ratio("The yearly rate of lapse", _SHARE),
         "surrender_share": _number("The share of the reserve paid on lapse", _SHARE),
@@ -194,7 +236,9 @@ STANDARD = _columns(Choices())
 # The columns that built-in products name.
 _NAMED = {
     "spouse_share": optional(
-        pl.Float64, "For `pension`: the share of the amount that y gets after x's death"
+        pl.Float64,
+        "For `pension`: the share of the amount that y gets after x's death",
+        default="the product's",
     ),
     "child_term": _number("Years for which `family_pension` pays the child", default="to age 25"),
 }
@@ -211,12 +255,41 @@ _DERIVED = {
     "age_y": ("birth_y", "age_x", "birth_x"),  # an assumed partner's age is from x's
     "age_z": ("birth_z",),
     "duration": ("issue_date",),
+    "start_date": ("retirement_age",),
+    "end_date": ("end_age",),
     "state": _DEATHS,
     "death_year": _DEATHS,
     "opening_state": ("death_year", *_DEATHS),
     **{f"died_{life}": (f"death_{life}",) for life in LIVES},
     **{time: (name,) for name, time in TIMES.items()},
 }
+
+
+# What a member's tranches have in common.
+_OF_THE_MEMBER = (
+    "policy_id",
+    "member_id",
+    "product",
+    "state",
+    "proportion_married",
+    "marital_status",
+)
+
+
+def _of_tranches(choices: Choices, columns: dict[str, pa.Column]) -> dict[str, pa.Column]:
+    terms = pension_columns.COLUMNS | columns
+    terms = {
+        name: column
+        for name, column in terms.items()
+        if name not in _OF_THE_MEMBER and name[-2:] not in ("_x", "_y", "_z")
+    }
+    for tranche, names in choices.tranches:
+        for name in set(names) - terms.keys():
+            raise InputError(
+                f"jointlife.toml, tranches.{tranche}.columns: '{name}' is no term of a tranche; "
+                f"write one of these on the left: {', '.join(sorted(terms))}"
+            )
+    return {column_of(t, name): terms[name] for t, names in choices.tranches for name in names}
 
 
 @lru_cache(32)
@@ -230,20 +303,31 @@ def as_written(choices: Choices) -> pa.DataFrameSchema:
                 columns.get(name) or _NAMED.get(name) or optional(pl.Float64, "A product names it")
             )
             columns[name] = known.update_checks([*known.checks, *checks])
-    spellings = set(map(key, columns))
+    unasked = pension_columns.SPELT_EXACTLY.keys() - {*columns, *choices.mapped}
+    spellings = {*map(key, (*columns, *choices.mapped)), *["tranche"] * bool(choices.tranches)}
+    for name in (*pension_columns.SPELT_EXACTLY, *choices.mapped):
+        columns.setdefault(name, pension_columns.COLUMNS[name])
+    columns |= _of_tranches(choices, columns)
     for name in choices.groups:
         if key(name) not in spellings:
             columns[name] = optional(pl.String, "Results are grouped by it", required=True)
+    rules = [*(rule for life in LIVES for rule in dates.in_order(life)), *across_rows.RULES]
+    amounts, tranches = ("amount", "current_amount", *choices.sums), tuple(dict(choices.tranches))
+    if tranches:
+        rules += pension_columns.rules_of_tranches(
+            tranches, (*amounts, "premium"), choices.needs_product
+        )
     return pa.DataFrameSchema(
         columns,
-        [*(rule for life in LIVES for rule in dates.in_order(life)), *across_rows.RULES],
+        rules,
         name="portfolio",
         metadata={
             "one_of": (
-                ("amount", "current_amount", *choices.sums),
+                (*amounts, *map(column_of, tranches)),
                 ("birth_x", "age_x", "birth_y", "age_y"),
             ),
             "newer": SINCE_RELEASE_1,
+            "exact": tuple(unasked),
             "is_streamed": True,
         },
     )
@@ -264,6 +348,11 @@ def as_completed(choices: Choices, today: date) -> pa.DataFrameSchema:
             *lives.RULES,
             *map(terms.sum_given, sorted({*choices.sums, *choices.terms})),
             *map(lives.share_given, choices.shares),
+            *(
+                r
+                for r in retirement.RULES
+                if choices.clashes.isdisjoint((r.statistics or {})["reads"])
+            ),
         ],
         name="portfolio",
         metadata={

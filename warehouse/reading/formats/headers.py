@@ -45,6 +45,7 @@ class Names:
     extras: tuple[str, ...] = ()  # known columns whose near misses are only warned of
     is_streamed: bool = False  # whether the input is never held whole
     kinds: dict[str, Kind | None] = field(default_factory=dict)  # of each known column's units
+    exact: tuple[str, ...] = ()  # known columns that are read only under that very heading
 
     @classmethod
     def of(cls, schema: pa.DataFrameSchema) -> "Names":
@@ -57,6 +58,7 @@ class Names:
             metadata_of(schema, "extras", ()),
             metadata_of(schema, "is_streamed", False),
             {name: unit_kind(name, column) for name, column in schema.columns.items()},
+            metadata_of(schema, "exact", ()),
         )
 
     def lookup(self, source: Source) -> dict[str, str]:
@@ -70,6 +72,7 @@ class Names:
                 )
         mapped = {key(theirs): names[key(ours)] for ours, theirs in source.columns.items()}
         usual = {key(alias): name for alias, name in self.aliases.items()} | names
+        usual = {spelling: name for spelling, name in usual.items() if name not in self.exact}
         free = {k: name for k, name in usual.items() if name not in mapped.values()}
         ignored = {key(name) for name in source.ignore}
         return {k: name for k, name in (free | mapped).items() if k not in ignored}
@@ -78,10 +81,17 @@ class Names:
         """The first of the opening rows with the most known names."""
         lookup, best = self.lookup(source), None
         ignored, titles = {key(name) for name in source.ignore}, list[str]()
+        names = {key(name): name for name in self.known}
+        mapped = {names[key(ours)]: key(theirs) for ours, theirs in source.columns.items()}
+        exact = {name for name in self.exact if key(name) not in (*ignored, *mapped.values())}
         for line, cells in rows:
             if line > limits.HEADER_WITHIN:
                 break
             places = {lookup[key(c)]: i for i, c in enumerate(cells) if key(c) in lookup}
+            places |= {c.strip(): i for i, c in enumerate(cells) if c.strip() in exact}
+            # One heading may serve several columns, as it does for several tranches.
+            spelt = {key(c): i for i, c in enumerate(cells) if key(c) in lookup}
+            places |= {name: spelt[theirs] for name, theirs in mapped.items() if theirs in spelt}
             # A group may be a heading that `columns` also gives another meaning.
             groups = {key(name): name for name in self.known if name.startswith("_")}
             places |= {
@@ -144,7 +154,9 @@ class Names:
             if spelling and not is_read and spelling not in ignored:
                 # Passing over a misspelt column would put a default in place of its values.
                 for near in difflib.get_close_matches(spelling, absent, 1, 0.85):
-                    if near[:-1] == spelling[:-1] and near[-1] in "xyz":
+                    if absent[near] in self.exact or (
+                        near[:-1] == spelling[:-1] and near[-1] in "xyz"
+                    ):
                         continue
                     doubt = (
                         f"{where}: column '{cell}' is not known, but is close to "

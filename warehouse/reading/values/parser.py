@@ -35,9 +35,15 @@ IN_PER_CENT, TWO_DIGITS = " has a % sign", " has a two-digit year"
 _Doubt = tuple[pl.Expr, str, list[pl.Expr]]
 
 
+def _takes_rules(column: pa.Column) -> bool:
+    rules = metadata_of(column, "or_rule")
+    return bool(rules and rules.values)
+
+
 def _added_columns(name: str, column: pa.Column) -> list[str]:
-    """Those that hold the end of a band, or a year that stands for a date."""
+    """Those that hold the end of a band, the name of a rule, or a year that stands for a date."""
     upper = [name.replace("age", "upper")] * metadata_of(column, "band", False)
+    upper += [f"{name}_rule"] * _takes_rules(column)
     return upper + [f"{name}_year"] * metadata_of(column, "or_year", False)
 
 
@@ -126,11 +132,12 @@ class Parser:
             (unread & ~unclear & ~impossible, no_date, []),
         ]
 
-    def _numbers(self, name: str) -> tuple[dict[str, pl.Expr], list[_Doubt]]:
+    def _numbers(self, name: str, texts: pl.Series) -> tuple[dict[str, pl.Expr], list[_Doubt]]:
         text, problem = pl.col("text"), "is not a finite number"
         value, unclear = self.decimals.parse(text)
         columns = {"value": value}
-        for upper in _added_columns(name, self.columns[name]):
+        if metadata_of(self.columns[name], "band"):
+            (upper,) = _added_columns(name, self.columns[name])
             start = pl.coalesce(text.str.extract(_FROM, 1), text.str.extract(_FROM, 2))
             under = text.str.extract(_UNDER).cast(pl.Float64) - 1
             low, high = (text.str.extract(_BAND, end).cast(pl.Float64) for end in (1, 2))
@@ -146,6 +153,16 @@ class Parser:
             'set decimal = "." or "," for this input'
         )
         remedy = "write it in digits, with the decimal mark of the file's other numbers"
+        if rules := metadata_of(self.columns[name], "or_rule"):
+            problem += ", or the name of a rule"
+            remedy += (
+                ", or declare [increases.NAME]"
+                + f": there are {', '.join(rules.values)}" * bool(rules.values)
+            )
+        if _takes_rules(self.columns[name]):
+            named = pl.Series([t and rules.lookup(t) for t in texts], dtype=pl.Enum(rules.values))
+            columns[f"{name}_rule"] = pl.lit(named)
+            unread &= pl.col(f"{name}_rule").is_null()
         return columns, [
             (unclear, either_mark, []),
             (unread & ~unclear, f"{problem}; {remedy}", []),
@@ -266,7 +283,9 @@ class Parser:
         faults = [NO_FAULTS]
         for name in slow:
             if name in numeric or name in dated:
-                readings, doubts = self._numbers(name) if name in numeric else self._dates(name)
+                readings, doubts = (
+                    self._numbers(name, texts[name]) if name in numeric else self._dates(name)
+                )
             else:
                 readings, doubts = self._labels(name, texts[name])
             table = pl.DataFrame({name: written[name], "text": texts[name]}).with_columns(

@@ -188,9 +188,9 @@ RULES = [
     ),
     rule(
         "revaluation.has_start_date",
-        (pl.col("revaluation") == 0)
+        ((or_blank("revaluation").fill_null(0) == 0) & or_blank("revaluation_rule").is_null())
         | or_blank("start_date").is_not_null()
-        | (or_blank("deferral").fill_null(0) == 0),
+        | (pl.col("deferral") == 0),
         "runs to <start_date>, which is blank; give <start_date> instead of <deferral>",
     ),
     rule(

@@ -3,25 +3,30 @@
 from functools import lru_cache
 
 import polars as pl
-from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import LIVES
-from jointlife.engine.policies.derived import CHILD_LEAVES_AT
+from jointlife.engine.policies.derived import CHILD_LEAVES_AT, SAME_TIME
 from jointlife.warehouse.config import doubts as usual
 from jointlife.warehouse.inputs.centuries import OLDEST_USUAL_AGE
+from jointlife.warehouse.inputs.portfolio.rules import retirement
 from jointlife.warehouse.inputs.portfolio.rules.dates import AS_IT_STANDS, END
 from jointlife.warehouse.inputs.portfolio.rules.facts import fact
-from jointlife.warehouse.inputs.portfolio.rules.terms import GUARANTEE_YEARS, LAPSES, START
-from jointlife.warehouse.reading.doubts import Doubt, is_written, written, written_or_blank
+from jointlife.warehouse.inputs.portfolio.rules.terms import (
+    GUARANTEE_YEARS,
+    IS_DEFERRED,
+    LAPSES,
+    START,
+)
+from jointlife.warehouse.reading.doubts import Doubt, ignored, is_written, written, written_or_blank
 from jointlife.warehouse.reading.schema import or_blank
 from jointlife.warehouse.reading.values.parser import IN_PER_CENT
 
 _ADULT, _LATEST_START = 18, 90  # ages
 _LONGEST_GUARANTEE, _LONGEST_PAUSE = 30, 20  # years; the second is until the next increase
 _DURATION, _ANNUITY, _DEPENDANT = pl.col("duration"), fact("has_annuity"), fact("is_dependant")
-_IS_DEFERRED = START > _DURATION + INSTANT
 _FOR_LIFE = _ANNUITY & fact("states_are_lives") & END.is_null()
 _GROWN_UP = pl.when(_FOR_LIFE).then(_ADULT).otherwise(CHILD_LEAVES_AT)
-_SAYS_IF_MARRIED = is_written("proportion_married")
+_SAYS_IF_MARRIED = or_blank("proportion_married").is_not_null()
+_HAS_RULE = or_blank("indexation_rule").is_not_null()
 _MAY_HAVE_PARTNER = (
     (pl.col("lives") == 1) & ~_DEPENDANT & ~_SAYS_IF_MARRIED & (pl.col("state") == "both")
 )
@@ -78,7 +83,7 @@ _AMOUNTS = [
     Doubt(
         ("amount",),
         _ANNUITY
-        & (or_blank("indexation") != 0).fill_null(fact("is_indexed"))
+        & ((or_blank("indexation") != 0).fill_null(fact("is_indexed")) | _HAS_RULE)
         & or_blank("premium_term").ne_missing(0)
         & ~fact("states_current_amounts")
         & (_DURATION >= 1),
@@ -100,7 +105,12 @@ _AMOUNTS = [
     ),
     Doubt(
         ("next_increase",),
-        pl.col("increase_passed"),
+        # A product's or a tranche's date only gives the day of the year, unless that is today.
+        pl.col("increase_passed")
+        & (
+            (written_or_blank("next_increase") == pl.col("next_increase"))
+            | (pl.col("increase_time") - _DURATION > 1 - SAME_TIME / 10)
+        ),
         "with a <next_increase> before the valuation date: the amount is taken to include it, and "
         "the next to fall on its coming anniversary. If the extract is older than that, raise the "
         "amounts",
@@ -157,7 +167,7 @@ _AGES_AND_DATES = [
     ),
     Doubt(
         ("start_date",),
-        _IS_DEFERRED & (pl.col("age_x") + pl.col("start_time") > _LATEST_START),
+        IS_DEFERRED & (pl.col("age_x") + pl.col("start_time") > _LATEST_START),
         f"with a <start_date> after the age of {_LATEST_START}: nothing is paid until then; "
         "correct it, or clear it for a pension in payment",
     ),
@@ -182,7 +192,7 @@ _GUARANTEES = [
     ),
     Doubt(
         ("guarantee_end",),
-        _IS_DEFERRED & (pl.col("guarantee_time") > START),
+        IS_DEFERRED & (pl.col("guarantee_time") > START),
         "with a <guarantee_end> on a pension that has not begun: it is paid until then even for a "
         "member who dies before retiring; give its years as <guarantee> instead, which only "
         "those who retire get",
@@ -220,9 +230,7 @@ _PARTNERS = [
         _DEPENDANT
         & ~is_written("death_x", "state")
         & (
-            is_written("sex_x", "proportion_married")
-            | (or_blank("spouse_share") < 1)
-            | _IS_DEFERRED
+            is_written("sex_x", "proportion_married") | (or_blank("spouse_share") < 1) | IS_DEFERRED
         ),
         "with a member's details but no <birth_x> or <age_x>: the member is taken to have died, "
         "and only the partner's pension is valued; fill it in, or for a member who has died give "
@@ -233,10 +241,6 @@ _PARTNERS = [
 
 def _term(name: str, value: str, of_product: str) -> pl.Expr:
     return (or_blank(name).cast(pl.String) == value).fill_null(fact(of_product))
-
-
-def _ignored(name: str, rows: pl.Expr, why: str, remedy: str = "clear it") -> Doubt:
-    return Doubt((name,), rows, f"with a <{name}> that is ignored, as {why}; {remedy}")
 
 
 _REGULAR = or_blank("premium_term").fill_null(1) > 1
@@ -250,67 +254,69 @@ _HAS_PERIODS = ~_CONTINUOUS & (
 _NO_PREMIUMS = "no regular premium is due", "give <premium_term>, or clear it"
 # Only a term that the row itself gives, and that would change a value if anything read it.
 _IGNORED = [
-    _ignored(
+    ignored(
         "revaluation",
-        (written("revaluation") != 0) & ~is_written("start_date"),
+        ((written("revaluation") != 0) | is_written("revaluation_rule"))
+        & or_blank("start_time").is_null(),
         "it runs to <start_date>, which is blank, so the benefit is valued as begun",
         "give a deferred member's <start_date>, or clear it",
     ),
-    _ignored(
+    ignored(
         "next_increase",
-        written("next_increase").is_not_null() & ~is_written("indexation") & ~fact("is_indexed"),
+        written("next_increase").is_not_null()
+        & ~(is_written("indexation", "tranche_name") | fact("is_indexed") | _HAS_RULE),
         "neither the row nor its product has indexation",
         "give <indexation>, which is 0 for a level pension",
     ),
-    _ignored(
+    ignored(
         "timing",
         (written("timing") != "advance") & ~_ANNUITY & ~(_CONTINUOUS & (_CLAIMS | _REGULAR)),
         "the product pays no annuity",
     ),
-    _ignored(
+    ignored(
         "frequency", (written("frequency") != 1) & ~_HAS_PERIODS, "nothing is paid by the period"
     ),
-    _ignored("claims", (written("claims") == "immediate") & ~_CLAIMS, "the product has no claims"),
-    _ignored(
+    ignored("claims", (written("claims") == "immediate") & ~_CLAIMS, "the product has no claims"),
+    ignored(
         "claims",
         (written("claims") == "period_end") & _CLAIMS & _CONTINUOUS,
         "a continuous timing pays claims at once",
     ),
-    _ignored(
+    ignored(
         "deferral",
         (written("deferral") > 0) & ~_ANNUITY & ~fact("has_claims"),
         "the product pays only at its term",
     ),
-    _ignored("premium_frequency", (written("premium_frequency") != 1) & ~_REGULAR, *_NO_PREMIUMS),
-    _ignored(
+    ignored("premium_frequency", (written("premium_frequency") != 1) & ~_REGULAR, *_NO_PREMIUMS),
+    ignored(
         "premium_frequency",
         (written("premium_frequency") != 1) & _REGULAR & _CONTINUOUS,
         "a continuous timing pays premiums continuously",
     ),
-    _ignored(
+    ignored(
         "premium_indexation",
         (written("premium_indexation") != 0) & ~_REGULAR & ~fact("has_refunds"),
         *_NO_PREMIUMS,
     ),
-    _ignored(
+    ignored(
         "survivor_premium",
         (written("survivor_premium") > 0) & ~(_REGULAR & fact("has_partner")),
         "there is no partner, or no regular premium",
     ),
-    _ignored(
+    ignored(
         "surrender_share",
         (written("surrender_share") > 0) & ~LAPSES & ~fact("surrenders_by_cause"),
         "nobody lapses",
         "give <lapse_rate>, or clear it",
     ),
-    _ignored(
+    ignored(
         "opening_state",
         (written("opening_state") != fact("first_state"))
         & ((GUARANTEE_YEARS == 0) & ~is_written("guarantee_end")),
         "there is no guarantee",
     ),
     *(
-        _ignored(
+        ignored(
             name,
             changes & or_blank(f"age_{life}").is_null() & ~_SAYS_IF_MARRIED,
             f"the row has no life {life}",
@@ -330,7 +336,7 @@ def _of_named_column(name: str) -> list[Doubt]:
     return [
         Doubt(
             (name,),
-            (written(name) > 0) & ~pl.any_horizontal(is_used),
+            (written(name) > 0) & ~pl.any_horizontal(is_used) & ~is_written("tranche_name"),
             f"with a <{name}> that the product does not use: it is ignored; clear it, or name a "
             "product that uses it" + ", as pension does" * (name == "spouse_share"),
         ),
@@ -354,4 +360,5 @@ def of_portfolio(named: tuple[str, ...]) -> list[Doubt]:
         *_AMOUNTS,
         *_GUARANTEES,
         *_IGNORED,
+        *(d for d in retirement.DOUBTS if d.cells[0] not in {*named} - {"spouse_share"}),
     ]

@@ -11,6 +11,7 @@ from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.contracts.products import LAPSE, Product
 from jointlife.engine.core.names import column_or_blank
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, Model, survivors
+from jointlife.engine.models.lives import SingleLife
 from jointlife.engine.policies.book import needs_term
 
 Models = Sequence[Model]
@@ -45,6 +46,17 @@ def _partners_columns(product: Product) -> set[str]:
     return {c for c in product.columns if {s for s, names in named if c in names} == {"only_y"}}
 
 
+def _start(frame: pl.DataFrame) -> pl.Expr:
+    return pl.coalesce(*(name for name in ("start_time", "deferral") if name in frame), 0)
+
+
+def _unselected(frame: pl.DataFrame) -> pl.Expr:
+    """A row held as it stands was never selected."""
+    paid_up = column_or_blank(frame.columns, "premium_term").eq_missing(0)
+    stands = (paid_up | pl.col("age_x").is_null()) & (pl.col("duration") == 0)
+    return stands & column_or_blank(frame.columns, "issued_today").is_null()
+
+
 @dataclass(frozen=True)
 class Facts:
     """Each is worked out once for a product and a number of lives, and then looked up by row."""
@@ -62,8 +74,12 @@ class Facts:
         ]
 
     @cached_property
+    def _alone(self) -> Model:
+        return SingleLife(self.basis.mortality)
+
+    @cached_property
     def _closed(self) -> set[Model]:
-        return {model for model in self.basis.models.values() if model.is_closed()}
+        return {model for model in (*self.basis.models.values(), self._alone) if model.is_closed()}
 
     @cached_property
     def _by_case(self) -> pl.DataFrame:
@@ -87,10 +103,11 @@ class Facts:
             "has_annuity": lambda p, _: p.annuity,
             "has_refunds": lambda p, _: p.refund,
             "pays_member": lambda p, _: "both" in p.annuity,
+            "pays_a_spouse": lambda p, _: "only_y" in p.annuity,
             "pays_only_survivor": lambda p, _: all(
                 state.startswith("only_") for part, state, _ in p.payments() if part != "premium"
             ),
-            "is_indexed": lambda p, _: p.indexation,
+            "is_indexed": lambda p, _: p.fixed_indexation,
             "has_premium_frequency": lambda p, _: p.premium_frequency,
             "surrenders_by_cause": lambda p, _: p.surrender.keys() - {LAPSE},
             "has_surrenders": lambda p, _: p.surrender,
@@ -137,45 +154,75 @@ class Facts:
         return pl.lit(self._by_case[name]).gather(self._case)
 
     def _age_limits(self, models: Models, life: int, sex: int, segment: int) -> list[int | None]:
-        """The ages that all these models allow: first, first at issue, last, and last of those
-        whose rates simply end. Without rates for the sex, the last is -1."""
+        """The ages that all these models allow: first, first before retirement, first at issue,
+        last, and last of those whose rates simply end. Without rates for the sex, last is -1."""
         models = [model for model in models if model.lives > life]
         is_open = [model not in self._closed for model in models]
         if sex not in self.basis.mortality.of_segment(segment).sexes:
-            return [None, None, -1 if models else None, -1 if any(is_open) else None]
+            return [None, None, None, -1 if models else None, -1 if any(is_open) else None]
         ranges = [model.age_range(life, sex, segment) for model in models]
         return [
             max((first for first, _ in ranges), default=None),
+            max((model.first_working_age(life, sex, segment) for model in models), default=None),
             max((model.first_issue_age(life, sex, segment) for model in models), default=None),
             min((last for _, last in ranges), default=None),
             min((last for _, last in compress(ranges, is_open)), default=None),
         ]
 
+    def _segment(self, frame: pl.DataFrame, life: str) -> tuple[int, pl.Expr]:
+        """How many segments this life can be in, and each row's number among them."""
+        if f"mortality_{life}" not in frame.columns:
+            return 1, pl.lit(0)
+        number = (pl.col(f"mortality_{life}").to_physical().cast(pl.UInt32) + 1).fill_null(0)
+        return 1 + len(self.basis.mortality.segments), number
+
+    def _at_retirement(self, frame: pl.DataFrame) -> dict[str, pl.Series]:
+        """Where x changes tables: the ages at which the two meet."""
+        (segments, segment), rows = self._segment(frame, "x"), list[tuple[Any, ...]]()
+        for after in map(self.basis.mortality.of_segment, range(segments)):
+            for sex in (0, 1):
+                if (before := after.before_retirement) and sex in after.sexes:
+                    selects = after.select is not None
+                    rows.append((after.age_range(sex)[0], before.age_range(sex)[1], selects))
+                else:
+                    rows.append((None,) * 3)
+        ages = ("first_age_in_retirement", "last_age_before_retirement")
+        types = dict.fromkeys(ages, pl.Int16) | {"is_selected_before_retirement": pl.Boolean}
+        place = (segment * 2 + (pl.col("sex_x") == "F")).cast(pl.UInt32)
+        table = pl.DataFrame(rows, types, orient="row")[frame.select(place).to_series()]
+        was_selected = ~frame.select(_unselected(frame)).to_series()
+        table = table.hstack(frame.select(age_at_retirement=pl.col("age_x") + _start(frame)))
+        return table.with_columns(pl.col("is_selected_before_retirement") & was_selected).to_dict()
+
     def _ages(self, frame: pl.DataFrame, life: str) -> dict[str, pl.Series]:
-        segments, segment = 1, pl.lit(0)
-        if f"mortality_{life}" in frame.columns:
-            segments += len(self.basis.mortality.segments)
-            segment = (pl.col(f"mortality_{life}").to_physical().cast(pl.UInt32) + 1).fill_null(0)
+        segments, segment = self._segment(frame, life)
+        # A life alone is never widowed, so it needs only its own table.
+        cases = [
+            tuple(self._alone if m.widowed_curve and number % 4 == 1 else m for m in models)
+            for number, (_, models) in enumerate(self._cases)
+        ]
         limits = {
             models: [
                 self._age_limits(models, LIVES.index(life), sex, number)
                 for number in range(segments)
                 for sex in (0, 1)
             ]
-            for models in {models for _, models in self._cases}
+            for models in set(cases)
         }
-        names = dict.fromkeys(("first_age", "first_issue_age", "last_age", "open_end"), pl.Int16)
-        table = pl.DataFrame([r for _, ms in self._cases for r in limits[ms]], names, orient="row")
-        place = (self._case * segments + segment) * 2 + (pl.col(f"sex_{life}") == "F")
+        firsts = ("first_age", "first_working_age", "first_issue_age")
+        names = dict.fromkeys((*firsts, "last_age", "open_end"), pl.Int16)
+        table = pl.DataFrame([r for ms in cases for r in limits[ms]], names, orient="row")
+        case = self._case + column_or_blank(frame.columns, "assumed").fill_null(0).cast(pl.UInt32)
+        place = (case * segments + segment) * 2 + (pl.col(f"sex_{life}") == "F")
         ages = table[frame.select(place.cast(pl.UInt32)).to_series()]
         if not self.basis.mortality.is_period:
-            # A row held as it stands was never selected.
-            paid_up = column_or_blank(frame.columns, "premium_term") == 0
-            unselected = (paid_up | pl.col("age_x").is_null()) & (pl.col("duration") == 0)
-            unselected &= column_or_blank(frame.columns, "issued_today").is_null()
-            first = pl.when(frame.select(unselected).to_series()).then("first_age")
+            first = pl.when(frame.select(_unselected(frame)).to_series()).then("first_age")
             ages = ages.with_columns(first.otherwise("first_issue_age"))
-        return {f"{column.name}_{life}": column for column in ages.drop("first_issue_age")}
+        if life == "x" and self.basis.mortality.changes_at_retirement:
+            starts = _start(frame) > pl.col("duration")
+            in_payment = pl.when(frame.select(~starts).to_series()).then("first_age")
+            ages = ages.with_columns(in_payment.otherwise("first_working_age"))
+        return {f"{column.name}_{life}": column for column in ages.drop(firsts[1:])}
 
     def added_to(self, frame: pl.DataFrame) -> pl.DataFrame:
         states, dependant = list(self.states.categories), pl.col("age_x").is_null()
@@ -192,6 +239,8 @@ class Facts:
         }
         for life in (life for life in LIVES if f"age_{life}" in frame.columns):
             facts |= self._ages(frame, life)
+        if self.basis.mortality.changes_at_retirement:
+            facts |= self._at_retirement(frame)
         if "given_opening_state" in frame.columns:
             leads = [
                 _leads_to(models[0], earlier, later) if models else None

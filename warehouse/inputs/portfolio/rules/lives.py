@@ -31,7 +31,8 @@ def of_life(life: str) -> list[pa.Check]:
             f"age_{life}.old_enough_for_table",
             (age >= first) | unvalued | long_dead,
             "is beyond the table, which covers ages {} to {}; correct it, or use rates that begin "
-            f"at a younger age, such as a [mortality.NAME] table named in <mortality_{life}>",
+            "at a younger age: a [mortality.NAME] table, named in basis.younger_ages or in "
+            f"<mortality_{life}>",
             first,
             last,
         ),

@@ -10,6 +10,7 @@ from jointlife.warehouse.reading.schema import or_blank, rule
 _DURATION, _OF_LIVES = pl.col("duration"), fact("states_are_lives")
 _IN_FIRST_STATE = pl.col("state") == fact("first_state")
 START = or_blank("start_time").fill_null(or_blank("deferral")).fill_null(0)
+IS_DEFERRED = START > _DURATION + INSTANT
 GUARANTEE_YEARS = or_blank("guarantee").fill_null(fact("guarantee"))
 _GUARANTEE_END = or_blank("guarantee_time")
 # Once it has run out, a guarantee by date says nothing of the lapses that follow.
