@@ -65,9 +65,9 @@ def mortality_of(settings: Assumptions, tables: Mapping[str, pl.DataFrame]) -> M
         bases[name] = segment.applied_to(settings.basis)
         plain[name] = _adjusted(bases[name], chosen)
 
-    for name, basis in bases.items():
+    for owner, basis in bases.items():
         for other in filter(None, (basis.before_retirement, basis.younger_ages)):
-            for sex in set(plain[name].sexes) - set(plain[other].sexes):
+            for sex in set(plain[owner].sexes) - set(plain[other].sexes):
                 raise ModelError(
                     f"jointlife.toml, mortality.{other}: its life table has no rows for sex "
                     f"{SEXES[sex]}, and is needed before retirement or at younger ages; add them"

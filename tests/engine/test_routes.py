@@ -83,10 +83,6 @@ class Sample:
         self.drawn = pl.concat([book, pl.DataFrame(schema=_COLUMNS)], how="diagonal_relaxed")
         self.model = rng.choice(["frank", "markov", "fading"]).item()
         self.options = {"products": products, "valuation_date": paths.TODAY, "age_gap": 0}
-        self.options |= {
-            "inflation": {"flat": {"rate": 0.05}},
-            "increases": {"five": {"index": "flat"}},
-        }
         self.options["fractional_ages"] = rng.choice(["constant_force", "uniform"]).item()
         self.basis, self.book = self.read(rewritten(self.drawn), age="exact")
 
@@ -96,6 +92,11 @@ class Sample:
             for way, rows in ways.items()
         )
         book, models = pl.concat(named, how="diagonal_relaxed"), {"m": paths.MODELS[self.model]}
+        if "by a rule" in ways:
+            options |= {
+                "inflation": {"flat": {"rate": 0.05}},
+                "increases": {"five": {"index": "flat"}},
+            }
         return basis_and_book(book, self.table, paths.INTEREST, models, **self.options | options)
 
     @cached_property
@@ -173,7 +174,7 @@ def test_a_policy_is_the_sum_of_its_tranches(sample):
 
 def test_whole_ages_and_a_death_by_year_duration_and_date(sample):
     book = sample.drawn.with_columns(pl.col("age_x", "age_y").floor())
-    ways = {way: rows for way, rows in rewritten(book).items() if way.startswith("by")}
+    ways = {way: rows for way, rows in rewritten(book).items() if way.startswith("by d")}
     died = pl.col("duration") - pl.col("state_duration")
     year = pl.min_horizontal((died + 1e-6).floor() + 1, pl.col("duration").ceil())
     by_year = ways["by duration"].with_columns(death_year=pl.when(died.is_not_null()).then(year))

@@ -107,12 +107,24 @@ def test_a_unit_in_doubt_is_asked_about(reads, content, message):
         ("Indexation (%)", 0.5, "indexation", 0.005, ""),
         ("Indexation (%)", "3%", "indexation", 0.03, ""),
         ("Spouse share %", 0.5, "spouse_share", 0.5, "read as fractions, and 0.5 as 50%"),
-        ("Frequency (months)", 1, "amount", 100, "frequency cannot be given in that unit"),
     ],
 )
 def test_the_units_of_a_portfolio(reads, heading, cell, column, value, warning):
-    assert reads.portfolio(BOOK.format(heading, cell))[column].item() == value
+    rows = reads.portfolio(BOOK.format(heading, cell), columns={column: heading})
+    assert rows[column].item() == value
     assert warning in reads.warnings and (warning or heading not in reads.warnings)
+
+
+@pytest.mark.parametrize(
+    ("heading", "warning"),
+    [
+        ("Deferral (months)", "it is not mapped"),
+        ("Frequency (months)", "frequency cannot be given"),
+    ],
+)
+def test_a_portfolios_column_that_release_2_passed_over_still_is(reads, heading, warning):
+    assert not {"deferral", "frequency"} & set(reads.portfolio(BOOK.format(heading, 12)).columns)
+    assert f"'{heading}' is not read, as {warning}" in reads.warnings
 
 
 def test_thousands_are_read_from_a_heading_and_warned_of_in_a_title(reads):

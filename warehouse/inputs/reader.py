@@ -82,10 +82,10 @@ class Reader:
             if setting in sources
         ]
 
-    def _life_table(self, place: str, findings: Findings) -> Frames:
+    def _life_table(self, place: str, findings: Findings, for_life: bool = True) -> Frames:
         if not (parts := self._by_sex(place)):
             raise InputError(f"jointlife.toml, {place}: name a file, or one for M or F")
-        return life_table.read_life_table(list(parts), findings, self.today).frames
+        return life_table.read_life_table(list(parts), findings, self.today, for_life).frames
 
     def life_table(self, findings: Findings) -> Frames:
         return self._life_table("inputs.life_table", findings)
@@ -161,7 +161,8 @@ class Reader:
         for name, segment in self.settings.mortality.items():
             place, year = f"mortality.{name}", segment.applied_to(basis).table_year
             if segment.life_table is not None:
-                table = partial(self._life_table, f"{place}.life_table", findings)
+                for_life = name not in self.settings.supporting_segments
+                table = partial(self._life_table, f"{place}.life_table", findings, for_life)
                 yield partial(of_segment, name, table)
             if isinstance(segment.improvement, Source | Tables):
                 yield partial(of_segment, name, partial(improvement, f"{place}.improvement", year))

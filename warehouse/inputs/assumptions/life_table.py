@@ -195,7 +195,7 @@ def _require_mortality(table: Table) -> None:
 
 
 def _one_file(
-    data: Input, source: Source, sex: str | None, year: int, findings: Findings
+    data: Input, source: Source, sex: str | None, year: int, findings: Findings, for_life: bool
 ) -> pl.DataFrame:
     """Rates by issue age and duration, or by age and any calendar year."""
     warn_of_unused("a life table", data, source, findings)
@@ -218,7 +218,7 @@ def _one_file(
                     rates = "ultimate rates" if rows.height else "rates"
                     raise InputError(f"{name} holds no {rates}; use a table that has them")
                 rows, how = table_axes.settled(rows, table, source, findings)
-                table_review.review(rows, table, how, year, findings)
+                table_review.review(rows, table, how, year, findings, for_life)
                 layers.setdefault(layer, []).append(rows)
     rows, *later = (pl.concat(frames) for frames in layers.values())
     for newer in later:
@@ -235,11 +235,19 @@ def _one_file(
 
 
 def read_life_table(
-    parts: list[tuple[str | None, Source, Input]], findings: Findings, today: date | None = None
+    parts: list[tuple[str | None, Source, Input]],
+    findings: Findings,
+    today: date | None = None,
+    for_life: bool = True,
 ) -> LifeTable:
-    """`parts` holds the table's source and data, or one of each for a sex."""
+    """`parts` holds the table's source and data, or one of each for a sex.
+
+    A table that is not `for_life`, such as one for children, may end at any age.
+    """
     year = (today or date.today()).year
-    rows = pl.concat(_one_file(data, source, sex, year, findings) for sex, source, data in parts)
+    rows = pl.concat(
+        _one_file(data, source, sex, year, findings, for_life) for sex, source, data in parts
+    )
     rows = rows.sort(*_COLUMN, "age", "duration", maintain_order=True)
     generations, select = (rows.drop_nulls(name) for name in ("year", "duration"))
     rates = rows.filter(pl.col("year").is_null(), pl.col("duration").is_null())

@@ -20,10 +20,10 @@ def expectancy(qx: Floats) -> float:
     return float(np.cumprod(1 - qx[:-1]).sum() + 0.5)
 
 
-def _oddities(ages: Ints, qx: Floats) -> Iterator[str]:
+def _oddities(ages: Ints, qx: Floats, for_life: bool) -> Iterator[str]:
     at = dict(zip(ages.tolist(), qx.tolist(), strict=True))
     closes = int(np.argmax(qx >= 1)) if qx.max() >= 1 else len(qx) - 1
-    if ages[-1] < 60:
+    if for_life and ages[-1] < 60:
         yield f"it ends at age {ages[-1]}"
     if 65 in at and ages[closes] > 65 and not _Q65[0] <= at[65] <= _Q65[1]:
         yield f"q at 65 is {at[65]:.3g}"
@@ -40,7 +40,9 @@ def _oddities(ages: Ints, qx: Floats) -> Iterator[str]:
         yield f"q jumps from {at[age - 1]:.3g} at age {age - 1} to {at[age]:.3g} at {age}"
 
 
-def review(rows: pl.DataFrame, table: Table, how: str, year: int, findings: Findings) -> None:
+def review(
+    rows: pl.DataFrame, table: Table, how: str, year: int, findings: Findings, for_life: bool
+) -> None:
     rates, q65 = rows.filter(pl.col("duration").is_null()), {}
     if table.is_by_year:
         if (last := int(rates["year"].to_numpy().max())) < year:
@@ -60,7 +62,7 @@ def review(rows: pl.DataFrame, table: Table, how: str, year: int, findings: Find
         findings.understood(
             table.name, table.title, "; ".join(parts), select_period=int(longest) + 1, **figures
         )
-        if odd := list(_oddities(ages, qx)):
+        if odd := list(_oddities(ages, qx, for_life)):
             findings.warn(
                 f"{table.name} does not look like a life table for {_WHO[sex]}: {'; '.join(odd)}. "
                 "Check the file, and the options that read it"

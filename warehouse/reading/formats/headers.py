@@ -103,12 +103,20 @@ class Names:
             for place, cell in enumerate(cells if places or self.missing(best) else ()):
                 name = lookup.get(key(without_unit(cell)))
                 is_free = key(cell) not in lookup and key(cell) not in ignored
-                if name and is_free and stated([cell])[0].kind == self.kinds.get(name):
+                if name and is_free and self._converts(cell, name) and self._takes(name, places):
                     places.setdefault(name, place)
             if len(places) > (len(best.places) if best else 0):
                 best = Header(line, len(cells), places, [c.strip() for c in cells], tuple(titles))
             titles += filter(None, cells)
         return best
+
+    def _converts(self, heading: str, name: str) -> bool:
+        return [unit.kind for unit in stated([heading])[:1]] == [self.kinds.get(name)]
+
+    def _takes(self, name: str, found: Collection[str]) -> bool:
+        """A portfolio that an earlier release valued without such a column must keep its values."""
+        lacking = (group for group in self.needed if not set(group) & set(found))
+        return not self.newer or any(name in group for group in lacking)
 
     def missing(self, header: Header | None) -> list[str]:
         places = header.places if header else {}
@@ -167,9 +175,12 @@ class Names:
                         raise InputError(doubt)
                     findings.warn(doubt)
                 if (meant := lookup.get(key(without_unit(cell)))) and meant not in header.places:
+                    why = f"{meant} cannot be given in that unit; convert it"
+                    if self._converts(cell, meant):
+                        why = f'it is not mapped; add {meant} = "{cell}" to `columns`'
                     findings.warn(
-                        f"{where}: column '{cell}' is not read, as {meant} cannot be given in that "
-                        f'unit; convert it, or set ignore = ["{cell}"]'
+                        f"{where}: column '{cell}' is not read, as {why}, "
+                        f'or set ignore = ["{cell}"]'
                     )
                 unused.append(cell)
         for column in (column for column in source.values if key(column) in absent):
