@@ -286,11 +286,8 @@ class _Plots:
                 left.plot(years[:shown], premiums[:shown], color=colour, ls="--")
             reserve = value[::-1].cumsum()[::-1] / basis.interest.discount(years * 1.0)
             right.plot(years[:shown], reserve[:shown], color=colour)
-        left.set_title(
-            "Benefits a year"
-            + ", in today's money (dotted)" * bool(basis.indices)
-            + ", and premiums (dashed)" * bool(flows["premiums"].abs().sum())
-        )
+        title = "Benefits a year" + ", and premiums (dashed)" * bool(flows["premiums"].abs().sum())
+        left.set_title(title + "; dotted in today's money" * bool(basis.indices))
         right.set_title("The liability as it runs off")
         left.legend(loc="upper right")
         for axis in (left, right):

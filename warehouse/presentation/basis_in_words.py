@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 import polars as pl
+from jointlife.engine.core.names import key
 from jointlife.engine.models.bereavement import BY_SEX, Bereavement
 from jointlife.engine.models.markov import Alphas
 from jointlife.engine.settings.basis import Basis, Curve, Improvements, Scenario, Segments, Tables
@@ -35,6 +36,12 @@ def _files(setting: Source | Tables, readings: pl.DataFrame) -> str:
             for title in read["title"]
             if len(title) > 12 or title[:1].isupper()
         ]
+        if isinstance(source.table, str | int) and len(set(titles)) > 1:
+            # Several of the file's tables are in use, as those before and after retirement are.
+            chosen = [title for title in titles if key(str(source.table)) in key(title)]
+            titles = (
+                chosen if isinstance(source.table, str) and chosen else [f"table {source.table}"]
+            )
         named.append(source.path + f" ({', '.join(dict.fromkeys(titles))})" * bool(titles))
     return " and ".join(dict.fromkeys(named))
 

@@ -112,7 +112,8 @@ def _guess(heading: str, values: list[str]) -> tuple[str | None, str]:
     plain = _words_of(heading)
     is_partners = bool(re.search(_PARTNER, plain))
     name = next((name for name, words in _HEADINGS.items() if re.search(words, plain)), "")
-    is_numeric = bool(values) and all(re.fullmatch(r"\W?[\d\s.,]*\d\W?|\W*", v) for v in values)
+    numbers = sum(bool(re.fullmatch(r"\W?[\d\s.,]*\d\W?", value)) for value in values)
+    is_numeric = 2 * numbers >= max(len(values), 1)
     if re.search(_PART, plain) and is_numeric and not re.search(_NO_AMOUNT, plain):
         if is_partners:
             return (
