@@ -37,11 +37,8 @@ def test_the_gate_holds_a_run_until_it_is_released_and_an_old_one_can_be_restore
     with_a_fit, a_year_on, tmp_path
 ):
     first, total = with_a_fit.archive.current().run_id, "SELECT sum(reserve) FROM valuation"
-    before, project, held = (
-        query(with_a_fit, total),
-        a_year_on[0].copy(tmp_path / "a"),
-        a_year_on[1],
-    )
+    before, (later, held) = query(with_a_fit, total), a_year_on
+    project = later.copy(tmp_path / "project")
     assert held.job == "recalibration"
     assert "reserve_change" in held.reason and "parameter_drift" in held.reason
     assert query(project, total) == before != query(project, total, "--run", held.run_id[:8])
