@@ -38,7 +38,7 @@ $(BIN)/python:
 	@touch $@
 
 .venv/test.stamp: pyproject.toml requirements.txt | $(BIN)/python
-	$(INSTALL) '.[dev,cluster]'
+	$(INSTALL) '.[dev,cluster,notify]'
 	@touch $@
 
 .venv/bench.stamp: pyproject.toml requirements.txt | $(BIN)/python

@@ -3,6 +3,7 @@
 import base64
 import re
 import shlex
+from collections.abc import Iterator
 from typing import Any
 
 import dagster as dg
@@ -107,22 +108,24 @@ def sealed(run: ThisRun) -> Results:
         finishing.seal_run(run)
     reason, (spec,) = run.record.reason, dg.AssetExecutionContext.get().assets_def.check_specs
     yield dg.MaterializeResult(metadata={"seal": run.record.seal})
-    yield check_result(spec, not reason, reason or "No check holds the run")
-    if reason:
+    is_held = run.record.is_held
+    yield check_result(spec, not is_held, reason or "No check holds the run")
+    if is_held:
         raise _held(run)
 
 
-@dg.asset(deps=[report, sealed], **stage("publishing"))
-def published(run: ThisRun) -> Result:
-    """`warehouse.duckdb`, swapped to this run."""
+@dg.asset(deps=[report, sealed], output_required=False, **stage("publishing"))
+def published(run: ThisRun) -> Iterator[Result]:
+    """The run as its date's, and in `warehouse.duckdb` if that is the latest date."""
     with explaining_failure(run, "published"):
         # A choice of assets may leave `sealed` out, and must not get past its check by that.
         if run.highlights is None:
             Lineage(run).require_ancestors("published")
             finishing.seal_run(run)
-        if not run.record.reason:
+        if not run.record.is_held:
             finishing.archive_run(run)
-    if run.record.reason:
+    if run.record.is_held:
         raise _held(run)
     assert run.highlights is not None
-    return dg.MaterializeResult(metadata=key_figures(run.archive, run.record, run.highlights))
+    if not run.record.trial:
+        yield dg.MaterializeResult(metadata=key_figures(run.archive, run.record, run.highlights))

@@ -18,6 +18,8 @@ from jointlife.warehouse.steps.lineage import Lineage
 from jointlife.warehouse.steps.run import Run
 from polars.exceptions import PanicException
 
+STOPPED_DURING = "the run was stopped during"
+
 
 def check_result(spec: dg.AssetCheckSpec, passed: bool, detail: str) -> dg.AssetCheckResult:
     is_warning = spec.metadata["a failure"] == WARNING
@@ -79,7 +81,7 @@ def explaining_failure(run: Run | Exception, step: str) -> Iterator[None]:
         run.say(f"{step} failed")
         raise dg.Failure(run.failures[-1], allow_retries=False) from None
     except BaseException:
-        run.failures.append(f"the run was stopped during {step}")
+        run.failures.append(f"{STOPPED_DURING} {step}")
         raise
 
 

@@ -25,6 +25,13 @@ def _port(text: str) -> int:
     return int(text)
 
 
+def _date(text: str) -> date:
+    with suppress(ValueError):
+        if 1900 <= (day := date.fromisoformat(text)).year < 2200:
+            return day
+    raise argparse.ArgumentTypeError(f"{text!r} is not a date such as 2027-03-31")
+
+
 def _years(text: str) -> int:
     if not text.isdigit() or int(text) > 130:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of years up to 130")
@@ -89,6 +96,28 @@ def _add_quote_terms(quote: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_choice_of_run(command: argparse.ArgumentParser) -> None:
+    which = command.add_mutually_exclusive_group()
+    which.add_argument("--run", metavar="ID", help="any run that is kept; the id's start is enough")
+    which.add_argument("--date", type=_date, help="that valuation date's published run")
+
+
+def _add_run_options(run: argparse.ArgumentParser) -> None:
+    run.add_argument("--revalue", action="store_true", help="keep the published run's fits")
+    run.add_argument("--date", type=_date, help="default: the calendar's date that is due")
+    for flag, end in (("--from", "first"), ("--to", "last")):
+        run.add_argument(
+            flag, dest=end, type=_date, metavar="DATE", help=f"a backfill's {end} date"
+        )
+    run.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a trial with that setting, such as basis.interest=0.03; never published",
+    )
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jointlife",
@@ -115,9 +144,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def reads_results(subcommand: argparse.ArgumentParser, run: bool = True) -> None:
         if run:
-            subcommand.add_argument(
-                "--run", metavar="ID", help="an earlier or held run; the id's start is enough"
-            )
+            _add_choice_of_run(subcommand)
         subcommand.add_argument("--format", choices=("table", "csv", "json"), default="table")
         subcommand.add_argument(
             "--output", type=Path, metavar="FILE", help="a .csv, .parquet, .xlsx or .json file"
@@ -139,9 +166,9 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument("--sheet", help="of that file, if it is a workbook")
     init.add_argument("folder", type=Path, metavar="DIR", help="a new folder")
     init.set_defaults(module="project")
-    run = command("run", "running", "compute everything and publish the warehouse")
-    run.add_argument("--revalue", action="store_true", help="keep the published run's fits")
-    command("check", "project", "validate the configuration and inputs, computing nothing")
+    _add_run_options(command("run", "running", "compute everything and publish the warehouse"))
+    check = command("check", "project", "validate the configuration and inputs, computing nothing")
+    check.add_argument("--date", type=_date, help="default: the calendar's date that is due")
     sql = command("sql", "results", "query the results", folder=False)
     sql.add_argument("query", metavar="QUERY")
     reads_results(sql)
@@ -171,7 +198,7 @@ def _parser() -> argparse.ArgumentParser:
                 "--output", type=Path, metavar="FILE", help="default: the run's id.zip"
             )
     report = command("report", "results", "find or copy a run's HTML report")
-    report.add_argument("--run", metavar="ID", help="an earlier or held run")
+    _add_choice_of_run(report)
     report.add_argument(
         "--output", type=Path, metavar="FILE", help="a copy; or .xlsx, for its tables"
     )

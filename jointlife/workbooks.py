@@ -110,8 +110,10 @@ def working(
         sheet.fit_to_pages(1, 0)
         sheet.set_column(0, 0, 24)
         sheet.set_column(1, 3, 20, book.add_format({"num_format": _MONEY}))
-        sheet.write_column(0, 0, about, book.add_format({"bold": True}))
-        line, values = len(about) + 1, xl_col_to_name(place["present_value"])
+        # The totals keep their cells, however much there is to say of the policy.
+        title, terms = about[:2], about[2:]
+        sheet.write_column(0, 0, title, book.add_format({"bold": True}))
+        line, values = len(title) + 1, xl_col_to_name(place["present_value"])
         sheet.write_row(
             line, 0, ["Model", "Sum of the working", "Reserve in the run", "Difference"], heading
         )
@@ -125,6 +127,8 @@ def working(
                 line, 1, f"=SUM(Working!{values}{first}:{values}{last})", None, total
             )
             sheet.write_formula(line, 3, f"=B{line + 1}-C{line + 1}", None, total - reserves[name])
+        sheet.write_column(line + 2, 0, terms)
+        line += len(terms) + bool(terms)
         sheet.write(line + 2, 0, _READING[0], book.add_format({"bold": True}))
         sheet.write_column(line + 3, 0, _READING[1:])
         line += len(_READING) + 3

@@ -11,6 +11,12 @@ nux:
   enabled: false
 # Runs wait for one another on the project's lock, which also covers command-line runs and is
 # freed when a run is killed. A concurrency pool would keep a killed run's slot.
+# A backfill's dates go one at a time, oldest first, as each is compared with the one before.
+concurrency:
+  runs:
+    tag_concurrency_limits:
+      - key: dagster/backfill
+        limit: 1
 run_monitoring:
   enabled: true
   free_slots_after_run_end_seconds: 60

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import dagster as dg
-from jointlife.pipelines import run_status
+from jointlife.pipelines import outcomes, run_status
 from jointlife.pipelines.naming import Names
 from jointlife.pipelines.project_assets import STEPS
 from jointlife.warehouse.archive import publisher
@@ -47,6 +47,7 @@ def release_job(root: Path, render: publisher.Renderer, names: Names) -> dg.JobD
             record = publisher.release(archive, run_id, render, context.log.info)
         except (InputError, StorageError) as error:
             raise dg.Failure(str(error), allow_retries=False) from None
+        outcomes.published(root, record)
         yield run_status.released(context.instance, names, archive, record)
 
     @dg.job(name=names.of("release"), executor_def=dg.in_process_executor)

@@ -13,6 +13,9 @@ class Names:
         """For a job, an op, a resource, a schedule or a sensor."""
         return f"{self.prefix}_{name}" if self.prefix else name
 
+    def tag(self, name: str) -> str:
+        return f"jointlife/{self.of(name)}"
+
     def step(self, op_name: str) -> str:
         return op_name.removeprefix(self.of(""))
 

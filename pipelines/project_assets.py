@@ -7,6 +7,7 @@ import dagster as dg
 from jointlife.assets import estimation, ingest, modelling, publishing, valuation
 from jointlife.assets.declaring import CALIBRATION, DRAFT, RUN, WARNING, Results, tables_of
 from jointlife.pipelines.naming import Names
+from jointlife.pipelines.shape import Shape
 from jointlife.warehouse.steps.run import Step
 
 _MODULES = (ingest, estimation, modelling, valuation, publishing)
@@ -40,13 +41,14 @@ def _used_parents(name: str, unused: set[str]) -> set[str]:
     return (parents - unused).union(*(_used_parents(step, unused) for step in parents & unused))
 
 
-def _in_project(asset: dg.AssetsDefinition, unused: set[str], names: Names) -> dg.AssetsDefinition:
-    """The asset itself, unless the project has a prefix or lacks one of its parents.
+def _in_project(asset: dg.AssetsDefinition, shape: Shape, names: Names) -> dg.AssetsDefinition:
+    """The asset itself, unless the project has a prefix or a calendar, or lacks one of its parents.
 
     Dagster cannot rename an asset's op or its resources, which two projects must not share, so the
     function is then declared again.
     """
-    if not names.prefix and not unused & {key.path[-1] for key in asset.dependency_keys}:
+    unused, partitions = shape.unused, shape.partitions()
+    if not (names.prefix or partitions or unused & {key.path[-1] for key in asset.dependency_keys}):
         return asset
     work = inspect.unwrap(asset.op, stop=inspect.isfunction)
     frames = [name for name in inspect.signature(work).parameters if name != RUN]
@@ -58,9 +60,11 @@ def _in_project(asset: dg.AssetsDefinition, unused: set[str], names: Names) -> d
                 key=names.key(spec.key.path[-1]),
                 deps=map(names.key, sorted(_used_parents(spec.key.path[-1], unused))),
                 group_name=names.prefix or GROUP,
+                freshness_policy=shape.freshness() if asset.op.name == "published" else None,
             ).with_io_manager_key(names.of(DRAFT))
             for spec in asset.specs
         ],
+        partitions_def=partitions,
         ins={name: dg.AssetIn(names.key(name)) for name in frames},
         check_specs=[
             dg.AssetCheckSpec(
@@ -83,5 +87,6 @@ def _in_project(asset: dg.AssetsDefinition, unused: set[str], names: Names) -> d
     return declared_again
 
 
-def assets_without(unused: set[str], names: Names) -> list[dg.AssetsDefinition]:
-    return [_in_project(asset, unused, names) for asset in ASSETS if asset.op.name not in unused]
+def assets_of(shape: Shape, names: Names) -> list[dg.AssetsDefinition]:
+    used = (asset for asset in ASSETS if asset.op.name not in shape.unused)
+    return [_in_project(asset, shape, names) for asset in used]

@@ -15,7 +15,6 @@ from jointlife.warehouse.archive import sealed_report
 from jointlife.warehouse.archive.archive import Archive, require_sealed
 from jointlife.warehouse.archive.bundle import unpacked, write_bundle
 from jointlife.warehouse.archive.history import RECALIBRATION, RELEASE_1, REVALUATION, RunRecord
-from jointlife.warehouse.config.parsing import parse
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.config.sources import File
 from jointlife.warehouse.errors import InputError, StorageError
@@ -88,11 +87,11 @@ def _numbers(record: RunRecord) -> dict[str, float]:
 
 
 def _as_it_was_read(record: RunRecord) -> Settings:
-    """Without any cluster. Release 1 passed over the columns added since, so its runs still do."""
+    """Without cluster, calendar or alerts. Release 1 passed over later columns, and still must."""
     from jointlife.warehouse.inputs.experience.lifetimes_schema import IN_FORCE_COLUMNS
     from jointlife.warehouse.inputs.portfolio.schema import SINCE_RELEASE_1
 
-    settings = parse(record.configuration)
+    settings = record.settings()
     here = settings.compute.model_copy(update={"scheduler": None, "workers": None})
     named = {c for p in settings.products.values() for c in p.columns}
     added = {"portfolio": set(SINCE_RELEASE_1) - named, "lifetimes": IN_FORCE_COLUMNS}
@@ -102,7 +101,8 @@ def _as_it_was_read(record: RunRecord) -> Settings:
         if source and name in added and record.version == RELEASE_1
     }
     inputs = settings.inputs.model_copy(update=sources)
-    return settings.model_copy(update={"inputs": inputs, "compute": here})
+    alone = {"compute": here, "calendar": None, "notify": None}
+    return settings.model_copy(update={"inputs": inputs, **alone})
 
 
 def repeat(arguments: Namespace) -> int:

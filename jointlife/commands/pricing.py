@@ -8,7 +8,7 @@ import polars as pl
 
 from jointlife import workbooks
 from jointlife.cli import DONE
-from jointlife.commands.results import archive_of, show
+from jointlife.commands.results import archive_of, chosen_run, show
 from jointlife.engine.basis.basis import TABLES, ValuationBasis
 from jointlife.engine.contracts.terms import LINKED
 from jointlife.engine.pricing import quoting
@@ -96,7 +96,7 @@ def _quote_table(terms: quoting.Terms, quotes: pl.DataFrame) -> str:
 
 def quote(arguments: Namespace) -> int:
     archive = archive_of(arguments)
-    record = archive.find(arguments.run)
+    record = chosen_run(archive, arguments)
     with archive.opened(record) as store:
         require_sealed(store, record, TABLES)
         basis = basis_of(store, record)
@@ -182,7 +182,7 @@ def _about(basis: ValuationBasis, policy: pl.DataFrame) -> list[str]:
 
 def explain(arguments: Namespace) -> int:
     archive, policy_id = archive_of(arguments), arguments.policy_id
-    record, chosen = archive.find(arguments.run), f"policy_id = {literal(policy_id)}"
+    record, chosen = chosen_run(archive, arguments), f"policy_id = {literal(policy_id)}"
     with archive.opened(record) as store:
         require_sealed(store, record, TABLES)
         basis = basis_of(store, record)
@@ -206,7 +206,7 @@ def explain(arguments: Namespace) -> int:
             print(f"warning: under {name} {holds}", file=sys.stderr)
     about = _about(basis, policy)
     if _is_workbook(arguments):
-        lines = [*about, f"Run {record.run_id}"]
+        lines = [about[0], f"Run {record.run_id}", *about[1:]]
         increases = working.increases(basis, policy, rows["time"].to_numpy().max())
         write_with(
             arguments.output,

@@ -55,14 +55,21 @@ def init(arguments: Namespace) -> int:
 
 
 def check(arguments: Namespace) -> int:
-    from jointlife.pipelines import cluster, config
-    from jointlife.warehouse.config.parsing import CONFIG
+    from jointlife.pipelines import alerts, cluster, config
+    from jointlife.warehouse.config.cron import never_fires
+    from jointlife.warehouse.config.parsing import CONFIG, line_of
+    from jointlife.warehouse.errors import InputError
     from jointlife.warehouse.inputs.reader import Reader
 
-    project = config.load(project_folder(arguments))
+    project = config.load(project_folder(arguments), arguments.date)
+    if why := never_fires(project.settings.automation.schedule):
+        line = line_of(project.text, ["automation", "schedule"])
+        raise InputError(f"{CONFIG}, line {line}, automation.schedule: {why}")
     cluster.require_cluster_extra(project.settings.compute)
     by_input, problems = Reader(project.settings, project.today, project.files).check()
-    print(f"{CONFIG}: valid")
+    print(f"{CONFIG}: valid" + f"; its files for {project.today}" * bool(project.settings.calendar))
+    if project.settings.notify and (why := alerts.why_unsendable(project.settings.notify)):
+        print(f"  Warning: no alert can be sent from here: {why}")
     for name, findings in by_input.items():
         print(f"{name}: valid" + ", apart from rows that a run sets aside" * bool(findings.count))
         warnings = (f"Warning: {text}" for text in findings.warnings)

@@ -16,7 +16,7 @@ from jointlife.commands import project_folder
 from jointlife.terminal import table
 from jointlife.warehouse.archive import publisher
 from jointlife.warehouse.archive.archive import Archive, require_sealed
-from jointlife.warehouse.archive.history import RunRecord, write_history
+from jointlife.warehouse.archive.history import RunRecord, calendar_in_force, write_history
 from jointlife.warehouse.archive.housekeeping import locked
 from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.files import write_with
@@ -35,6 +35,10 @@ def archive_of(arguments: Namespace) -> Archive:
             f"there is no project in {folder.resolve()}; name its folder with --project"
         )
     return Archive(folder.resolve())
+
+
+def chosen_run(archive: Archive, arguments: Namespace) -> RunRecord:
+    return archive.at_date(arguments.date) if arguments.date else archive.find(arguments.run)
 
 
 def show(rows: pl.DataFrame | Iterator[pl.DataFrame], arguments: Namespace) -> int:
@@ -62,7 +66,8 @@ def _with_history(store: Store, archive: Archive) -> None:
 
 def sql(arguments: Namespace) -> int:
     archive = archive_of(arguments)
-    with scratch() as spill, archive.opened(archive.find(arguments.run), other_files=True) as store:
+    record = chosen_run(archive, arguments)
+    with scratch() as spill, archive.opened(record, other_files=True) as store:
         if arguments.run is None:
             _with_history(store, archive)
         store.bound_memory(spill)
@@ -80,15 +85,27 @@ def sql(arguments: Namespace) -> int:
             raise InputError(f"a column cannot be shown ({error}); cast it to VARCHAR") from None
 
 
+def _in_brief(runs: pl.DataFrame, has_calendar: bool) -> pl.DataFrame:
+    outdated = pl.when(pl.col("out_of_date") & has_calendar).then(pl.lit("movement out of date"))
+    notes = (outdated, pl.col("trial").str.replace_all("\n", ", "), "reason")
+    reason = pl.concat_str(notes, separator="; ", ignore_nulls=True).str.extract(r"^(.{1,100})")
+    return runs.select(
+        *("run_id", "valuation_date", "started_at", "status", "is_current", "retained", "job"),
+        reason=reason,
+    )
+
+
 def runs(arguments: Namespace) -> int:
+    archive = archive_of(arguments)
     with closing(Store(duckdb.connect())) as store:
-        _with_history(store, archive_of(arguments))
+        _with_history(store, archive)
         frame = store.query(
             """SELECT run_id, date_trunc('second', started_at) AS started_at, status, is_current,
-                      retained, job, reason FROM runs ORDER BY runs.started_at"""
+                      retained, job, reason, valuation_date, stands, out_of_date, trial
+               FROM runs ORDER BY runs.started_at"""
         )
     if arguments.format == "table" and not arguments.output:
-        frame = frame.with_columns(pl.col("reason").str.extract(r"^(.{0,100})"))
+        frame = _in_brief(frame, calendar_in_force(archive.records()) is not None)
     return show(frame, arguments)
 
 
@@ -97,11 +114,15 @@ def _say(text: str) -> None:
 
 
 def publish(arguments: Namespace) -> int:
+    from jointlife import summary
+    from jointlife.pipelines import outcomes
     from jointlife.report import render
 
     archive = archive_of(arguments)
     record = publisher.release(archive, archive.find(arguments.run).run_id, render, _say)
     print(f"Run {record.run_id} is now published.", flush=True)
+    print(summary.after_publishing(archive, record), end="", flush=True)
+    outcomes.published(archive.root, record, logs=False)
     if (archive.private / "dagster").is_dir():
         _tell_dagster(archive, record)
     return DONE
@@ -138,12 +159,12 @@ def report(arguments: Namespace) -> int:
     if output and output.suffix.lower() == ".xlsx":
         from jointlife.report import tables
 
-        with archive.opened(record := archive.find(arguments.run)) as store:
+        with archive.opened(record := chosen_run(archive, arguments)) as store:
             require_sealed(store, record)
             write_with(output, lambda draft: draft.write_bytes(tables(store, record)))
         print(output)
         return DONE
-    path = report_of(archive, arguments.run)
+    path = report_of(archive, chosen_run(archive, arguments).run_id)
     if output and not output.parent.is_dir():
         raise InputError(f"the folder {output.parent} does not exist; create it")
     print(shutil.copy(path, output) if output else path)

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import NoReturn
 
 from jointlife.commands import companion, project_folder
-from jointlife.pipelines import config
+from jointlife.pipelines import alerts, config
 from jointlife.pipelines.instance import open_instance
 from jointlife.warehouse.archive.archive import Archive
 from jointlife.warehouse.archive.report_links import HOST, keep_report_port, report_port
+from jointlife.warehouse.config.cron import never_fires
 from jointlife.warehouse.errors import InputError
 
 
@@ -40,6 +41,15 @@ def _become(root: Path, greeting: str, beside: list[str], script: str, *options:
     os.execv(sys.executable, command)
 
 
+def _root(arguments: Namespace) -> Path:
+    """Whatever would keep the schedule or an alert silent is said now, while somebody looks."""
+    project = config.load(project_folder(arguments))
+    notify, cron = project.settings.notify, project.settings.automation.schedule
+    for why in filter(None, [never_fires(cron), notify and alerts.why_unsendable(notify)]):
+        print(f"warning: {why}", file=sys.stderr)
+    return project.root
+
+
 def _why_unusable(port: int) -> str | None:
     try:
         socket.create_server((HOST, port)).close()
@@ -64,7 +74,7 @@ def _port_for_reports(archive: Archive, chosen: int | None, taken: int) -> int:
 def ui(arguments: Namespace) -> int:
     if why := _why_unusable(arguments.port):
         raise InputError(f"{why}; choose another with --port")
-    archive = Archive(config.load(project_folder(arguments)).root)
+    archive = Archive(_root(arguments))
     port = _port_for_reports(archive, arguments.reports_port, arguments.port)
     # Dagster's own first page lists only the runs that it launched, so begin at the graph.
     graph = f"http://{HOST}:{arguments.port}/asset-groups/jointlife"
@@ -76,5 +86,5 @@ def ui(arguments: Namespace) -> int:
 
 
 def daemon(arguments: Namespace) -> int:
-    root = config.load(project_folder(arguments)).root
+    root = _root(arguments)
     _become(root, "The schedule and the sensor are starting.", [], "dagster-daemon", "run")

@@ -9,7 +9,6 @@ from importlib import resources
 from jointlife.report.sections import Block, Folded, Plot, Section, Text, sections
 from jointlife.warehouse.archive.history import RunRecord
 from jointlife.warehouse.archive.sealed_report import status_line
-from jointlife.warehouse.config.parsing import parse
 from jointlife.warehouse.presentation.exhibit import Exhibit
 from jointlife.warehouse.presentation.export import add_sheet, workbook
 from jointlife.warehouse.presentation.highlights import Highlights
@@ -55,7 +54,7 @@ def _as_workbook(record: RunRecord, basis: list[str], content: list[Section]) ->
 
 
 def _content(store: Store, record: RunRecord) -> tuple[Highlights, list[Section]]:
-    settings = parse(record.configuration)
+    settings = record.settings()
     main = Highlights.of(store, settings)
     return main, sections(store, record, main, settings)
 

@@ -25,8 +25,8 @@ from tests.support import EXAMPLE, cli, policies
         ),
         (
             "interest = 0.03",
-            "[products.a]\nextends = 'pension'\nrevaluation = 0.02",
-            "revaluation belongs in a column of the portfolio",
+            "[products.a]\nextends = 'pension'\ndeferral = 2",
+            "deferral belongs in a column of the portfolio",
         ),
         ("interest = 0.03\nindexation = 0.02", "", "indexation belongs in [products.NAME]"),
         ("interest = 0.03", "[models.a]\nkind = 'copula'", "models.a has no theta"),

@@ -3,13 +3,20 @@
 import re
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
-from datetime import datetime
+from datetime import date
 from pathlib import Path
 
 import duckdb
 from jointlife.warehouse.archive import seal, sealed_report
-from jointlife.warehouse.archive.history import RUN_FILE, RUN_ID, RunRecord
+from jointlife.warehouse.archive.history import (
+    RUN_FILE,
+    RUN_ID,
+    RunRecord,
+    by_date,
+    calendar_in_force,
+)
 from jointlife.warehouse.archive.kept_inputs import KeptInputs
+from jointlife.warehouse.config.calendar import Calendar
 from jointlife.warehouse.errors import InputError, StorageError
 from jointlife.warehouse.files import copy_settled, install, log_of, sha256
 from jointlife.warehouse.stopping import UNINTERRUPTED, scratch
@@ -77,17 +84,40 @@ class Archive:
         if linked := self.linked():
             named = (record for record in kept if record.run_id == self.linked_run())
             return next((record.model_copy(update={"file": linked}) for record in named), None)
+        if calendar := calendar_in_force(kept):
+            return self.standing_at(date.max, calendar)
         published = [
             (record.published_at, i) for i, record in enumerate(kept) if record.published_at
         ]
         return kept[max(published)[1]] if published else None
 
-    def awaiting_release(self) -> RunRecord | None:
-        """The latest held run, unless another has been published since."""
+    def standing_at(self, day: date, calendar: Calendar | None) -> RunRecord | None:
+        """The published run of that date, or else of the last date before it that has one."""
+        if calendar is None:
+            return self.current()
+        dated = by_date(self.records(), calendar)
+        return next((dated[d] for d in reversed(dated) if d <= day and dated[d].file), None)
+
+    def at_date(self, day: date) -> RunRecord:
         records = self.records()
-        since = max((r.published_at for r in records if r.published_at), default=datetime.min)
-        held = [r for r in records if r.status == "held" and r.file and r.started_at > since]
-        return held[-1] if held else None
+        if day not in (dated := by_date(records, calendar_in_force(records))):
+            nearest = sorted(sorted(dated, key=lambda other: abs(other - day))[:2])
+            others = f"the nearest is {' or '.join(map(str, nearest))}" if dated else "none is"
+            raise InputError(f"no run is published for {day}; {others}. `jointlife runs` lists all")
+        return self.find(dated[day].run_id)
+
+    def awaiting_release(self) -> RunRecord | None:
+        """The latest held run, unless another has been published in its place since."""
+        records = self.records()
+
+        def is_superseded(held: RunRecord) -> bool:
+            rivals = (
+                r for r in records if not held.calendar or r.valuation_date == held.valuation_date
+            )
+            return any(r.published_at and r.published_at > held.started_at for r in rivals)
+
+        waiting = (r for r in reversed(records) if r.status == "held" and r.file)
+        return next((record for record in waiting if not is_superseded(record)), None)
 
     def lost_publication(self) -> str | None:
         """How it shows that there is a published run, though its file or its record is gone."""
@@ -119,8 +149,8 @@ class Archive:
             problem = "matches several runs" if matches else "is not a run of this project"
             raise InputError(f"'{run_id}' {problem}; `jointlife runs` lists them")
         if matches[0].file is None:
-            why = "was removed by history.keep_runs"
-            why = why if matches[0].status in ("published", "held") else f"is {matches[0].status}"
+            why, status = "was removed by history.keep_runs", matches[0].status
+            why = f"is {status}" if status in ("running", "failed", "partial") else why
             raise InputError(
                 f"run {run_id} {why}, so it has no results; `jointlife runs` lists others"
             )

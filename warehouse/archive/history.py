@@ -5,17 +5,22 @@ from datetime import UTC, date, datetime
 from typing import Any, Literal, Self
 
 import polars as pl
+from jointlife.warehouse.config.calendar import Calendar
+from jointlife.warehouse.config.parsing import parse
+from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.store import catalogue
 from jointlife.warehouse.store.store import Store
 from pydantic import BaseModel, model_validator
 
 RELEASE_1 = "0.1.0"
 RECALIBRATION, REVALUATION, CHOSEN_STEPS = "recalibration", "revaluation", "chosen steps"
-HISTORY_TABLES = ("runs", "run_inputs", "run_parameters", "run_totals")
+RUN_TABLES = ("runs", "run_inputs", "run_parameters", "run_totals")
+DATED_TABLES = ("liability_history", "change_history", "parameter_history")
+HISTORY_TABLES = (*RUN_TABLES, *DATED_TABLES)
 RUN_ID = r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
 # As a run names its file, and as `publish` does. Any other file in `runs` is the user's.
 RUN_FILE = re.compile(rf"({RUN_ID})(?:\.\d{{8}}T\d{{12}})?\.duckdb")
-Status = Literal["running", "published", "held", "failed", "partial"]
+Status = Literal["running", "published", "held", "failed", "partial", "trial"]
 
 
 def now() -> datetime:
@@ -44,6 +49,9 @@ class RunRecord(BaseModel):
     seal: str | None = None
     follows: str | None = None  # the seal of the run that was published when this one began
     report_sha256: str | None = None
+    calendar: Calendar | None = None
+    trial: list[str] = []  # the settings that it changed, as KEY=VALUE
+    compared_with: str | None = None  # the run that its movement and its gate begin from
 
     @model_validator(mode="after")
     def _names_only_its_own_files(self) -> Self:
@@ -61,6 +69,51 @@ class RunRecord(BaseModel):
     @property
     def hashes(self) -> set[str]:
         return {entry["sha256"] for entry in self.inputs}
+
+    @property
+    def is_held(self) -> bool:
+        """Of a sealed run. A trial keeps the reasons that would have held it."""
+        return self.outcome(self.reason) == "held"
+
+    def outcome(self, reason_to_hold: str | None) -> Status:
+        """The status that it ends with, if it ends."""
+        return "trial" if self.trial else "held" if reason_to_hold else "published"
+
+    def settings(self) -> Settings:
+        return parse(self.configuration, self.valuation_date)
+
+
+def calendar_in_force(records: list[RunRecord]) -> Calendar | None:
+    """That of the last run that has results, or is about to."""
+    valued = (r for r in reversed(records) if r.status in ("published", "held") and not r.trial)
+    return next((record.calendar for record in valued), None)
+
+
+def by_date(records: list[RunRecord], calendar: Calendar | None) -> dict[date, RunRecord]:
+    """Each valuation date's published run, oldest date first.
+
+    A run from before there was a calendar counts if it fits the calendar, or leads up to it.
+    """
+    dated = {}
+    published = (record for record in records if record.status == "published")
+    for record in sorted(published, key=lambda record: record.published_at or datetime.max):
+        if (day := record.valuation_date) and (
+            record.calendar or not calendar or day < calendar.start or calendar.is_in_step(day)
+        ):
+            dated[day] = record
+    return dict(sorted(dated.items()))
+
+
+def out_of_date(dated: dict[date, RunRecord]) -> set[str]:
+    """The runs whose movements were found before an earlier date was last published."""
+    outdated, last_published = set[str](), datetime.min
+    before: RunRecord | None = None
+    for record in dated.values():
+        skips_it = before is not None and record.compared_with not in (None, before.run_id)
+        if skips_it or record.started_at < last_published:
+            outdated.add(record.run_id)
+        last_published, before = max(last_published, record.published_at or now()), record
+    return outdated
 
 
 _PARAMETERS = """
@@ -98,17 +151,30 @@ def summarise(store: Store) -> dict[str, list[dict[str, Any]]]:
     }
 
 
+def write_rows(store: Store, table: str, rows: list[dict[str, Any]]) -> None:
+    """Each row may have more than the table's columns."""
+    columns = {name: [row.get(name) for row in rows] for name in catalogue.TABLES[table]}
+    store.append(table, pl.DataFrame(columns, strict=False))
+
+
 def write_history(
     store: Store, records: list[RunRecord], current: str | None, prefix: str = ""
 ) -> None:
-    store.clear(HISTORY_TABLES, prefix)
-    rows: dict[str, list[dict[str, Any]]] = {table: [] for table in HISTORY_TABLES}
+    store.clear(RUN_TABLES, prefix)
+    dated = by_date(records, calendar_in_force(records))
+    standing, outdated = {record.run_id for record in dated.values()}, out_of_date(dated)
+    rows: dict[str, list[dict[str, Any]]] = {table: [] for table in RUN_TABLES}
     for record in records:
-        flags = {"is_current": record.run_id == current, "retained": record.file is not None}
+        flags = {
+            "is_current": record.run_id == current,
+            "retained": record.file is not None,
+            "stands": record.run_id in standing,
+            "out_of_date": record.run_id in outdated,
+            "trial": "\n".join(record.trial) or None,
+        }
         rows["runs"].append(record.model_dump() | flags)
         lists = (record.inputs, record.parameters, record.totals)
-        for table, entries in zip(HISTORY_TABLES[1:], lists, strict=True):
+        for table, entries in zip(RUN_TABLES[1:], lists, strict=True):
             rows[table] += [{"run_id": record.run_id, **entry} for entry in entries]
     for table, entries in rows.items():
-        columns = {name: [row.get(name) for row in entries] for name in catalogue.TABLES[table]}
-        store.append(table, pl.DataFrame(columns, strict=False))
+        write_rows(store, table, entries)

@@ -37,6 +37,15 @@ def locked(archive: Archive, say: Say) -> Iterator[None]:
         lock.release()
 
 
+def recover_if_idle(archive: Archive) -> bool:
+    """Whether no run is at work. A killed one is then cleared up, as by the next run."""
+    with suppress(Timeout), FileLock(archive.private / "lock", timeout=0):
+        if any(record.status == "running" for record in archive.records()):
+            _recover(archive)
+        return True
+    return False
+
+
 def _recover(archive: Archive) -> None:
     """Clears what a killed run left. If it had swapped the link, it is published."""
     for folder in (archive.work, *archive.private.glob(".jointlife-*")):

@@ -16,7 +16,13 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 import pyarrow.compute as pc
-from jointlife.warehouse.archive.history import HISTORY_TABLES, RELEASE_1, RunRecord, summarise
+from jointlife.warehouse.archive.history import (
+    HISTORY_TABLES,
+    RELEASE_1,
+    RUN_TABLES,
+    RunRecord,
+    summarise,
+)
 from jointlife.warehouse.store import catalogue
 from jointlife.warehouse.store.store import Store, identifier
 
@@ -26,6 +32,7 @@ _FIXED = {
     *("run_id", "started_at", "job", "version", "valuation_date", "libraries", "seeds", "follows"),
     *("configuration", "reason", "reused_calibration", "inputs", "parameters", "totals"),
 }
+_FIXED_IF_SET = ("calendar", "trial", "compared_with")  # earlier releases sealed without them
 _ROWS_AT_ONCE = 250_000
 _IN_FILE = "database_name = current_database() AND schema_name = 'main'"
 
@@ -108,7 +115,8 @@ def _views(store: Store) -> dict[str, str]:
 
 
 def _of_record(record: RunRecord) -> str:
-    return _digest(json.loads(record.model_dump_json(include=_FIXED)))
+    fixed = _FIXED | {name for name in _FIXED_IF_SET if getattr(record, name)}
+    return _digest(json.loads(record.model_dump_json(include=fixed)))
 
 
 def _store(store: Store, parts: dict[str, str]) -> None:
@@ -118,7 +126,7 @@ def _store(store: Store, parts: dict[str, str]) -> None:
 
 def seal_history(store: Store) -> None:
     """The history is brought up to date on release, so the run's own seal leaves it out."""
-    _store(store, _of_tables(store, HISTORY_TABLES))
+    _store(store, _of_tables(store, HISTORY_TABLES if store.has_dated_history else RUN_TABLES))
 
 
 def seal(store: Store, record: RunRecord) -> str:

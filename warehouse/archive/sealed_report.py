@@ -3,6 +3,8 @@
 Only the sentence that says that a run is held ever changes, and only to one other sentence.
 """
 
+from html import escape
+
 from jointlife.warehouse.archive.history import RunRecord
 from jointlife.warehouse.store.store import Store
 
@@ -15,7 +17,10 @@ _RELEASED = "<b>Released by hand after being held.</b>"
 
 
 def status_line(record: RunRecord) -> str:
-    """The HTML that heads the report of a run that was held."""
+    """The HTML that heads the report of a trial, or of a run that was held."""
+    if record.trial:
+        changes = ", ".join(f"<code>{escape(change)}</code>" for change in record.trial)
+        return f"<b>A trial: these results are not published.</b> It sets {changes}."
     return _RELEASED if record.released_at else _HELD.format(run=record.run_id[:8])
 
 

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from datetime import date
 from typing import Any
 
+from jointlife.warehouse.config.cron import never_fires
 from jointlife.warehouse.config.settings import Settings
 
 # Above these, a plain number is more likely a per cent that lacks its sign.
@@ -42,8 +44,12 @@ def per_cent_without_sign(written: Any, path: list[str]) -> Found:
             yield path, f"{number:g} means {means}; {remedy}"
 
 
-def without_effect(settings: Settings) -> Found:
+def without_effect(settings: Settings, today: date | None) -> Found:
     basis, segments = settings.basis, settings.mortality
+    if settings.calendar and today and basis.valuation_date not in (None, today):
+        yield ["basis", "valuation_date"], "is ignored, as [calendar] gives the dates; remove it"
+    if why := never_fires(settings.automation.schedule):
+        yield ["automation", "schedule"], why
     ignored = "is ignored, as only `improvement` reads it; give that, or remove it"
     improved = [n for n, s in segments.items() if s.applied_to(basis).improvement is not None]
     if basis.table_year and basis.improvement is None and not improved:

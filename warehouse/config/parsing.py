@@ -5,11 +5,13 @@ import re
 import tomllib
 import typing
 from collections.abc import Iterator
+from datetime import date
 from typing import Any, TypeVar
 
 from jointlife.engine.contracts.products import Expenses, Product
 from jointlife.engine.settings.basis import Basis
 from jointlife.warehouse.config import doubts, references
+from jointlife.warehouse.config.calendar import with_date
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.errors import InputError
 from pydantic import BaseModel, ValidationError
@@ -109,6 +111,8 @@ def _problem(root: type[BaseModel], error: Any) -> str:
         )
     if kind.startswith("union_tag"):
         return f"set kind to one of {_KINDS}"
+    if location == ("notify",):  # what is written there may be a secret
+        return 'write a table, [notify], with url_variable = "JOINTLIFE_NOTIFY"'
     if kind == "value_error":
         return str(error["ctx"]["error"])
     advice = error["msg"].replace("Input should", "it should").replace("a valid tuple", "a list")
@@ -117,13 +121,15 @@ def _problem(root: type[BaseModel], error: Any) -> str:
     return f"{error['input']!r:.80} is not allowed: {advice}{hint}"
 
 
-def settings_from(data: dict[str, Any], text: str = "", name: str = CONFIG) -> Settings:
+def settings_from(
+    data: dict[str, Any], text: str = "", name: str = CONFIG, today: date | None = None
+) -> Settings:
     settings = checked(Settings, data, name, text)
     if faults := [
         f"{_place(name, text, path)}: {why}" for path, why in references.broken(settings)
     ]:
         raise InputError("\n".join(faults))
-    found = (*doubts.per_cent_without_sign(data, []), *doubts.without_effect(settings))
+    found = (*doubts.per_cent_without_sign(data, []), *doubts.without_effect(settings, today))
     settings._warnings = tuple(f"{_place(name, text, path)}: {doubt}" for path, doubt in found)
     return settings
 
@@ -148,10 +154,15 @@ def checked(kind: type[Checked], data: dict[str, Any], name: str, text: str = ""
     raise InputError("\n".join(problems.values()))
 
 
-def parse(text: str) -> Settings:
+def as_written(text: str) -> dict[str, Any]:
     try:
-        data = tomllib.loads(text)
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = "; write Windows paths with / or in single quotes" if "\\" in text else ""
         raise InputError(f"{CONFIG} is not valid TOML: {error}{hint}") from None
-    return settings_from({"inputs": {}, "basis": {}} | data, text)
+
+
+def parse(text: str, today: date | None = None) -> Settings:
+    """Without a valuation date, a path's {date} is left as it is."""
+    data = with_date(as_written(text), today) if today else as_written(text)
+    return settings_from({"inputs": {}, "basis": {}} | data, text, today=today)

@@ -1,6 +1,8 @@
 """Everything that `jointlife.toml` can say."""
 
+import re
 from dataclasses import replace
+from datetime import date, datetime
 from typing import Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -35,6 +37,7 @@ from jointlife.engine.settings.models import (
     MultistateModel,
 )
 from jointlife.engine.settings.source import Source
+from jointlife.warehouse.config.calendar import Calendar
 from pydantic import Field, field_validator, model_validator
 
 
@@ -113,6 +116,25 @@ class Automation(Assumption):
             raise ValueError(f"'{name}' is not a time zone; write one like Europe/Warsaw") from None
         return name
 
+    @property
+    def today(self) -> date:
+        return datetime.now(ZoneInfo(self.timezone)).date()
+
+
+class Notify(Assumption):
+    url_variable: str = "JOINTLIFE_NOTIFY"
+    on: tuple[Literal["failed", "held", "published"], ...] = ("failed", "held")
+
+    @field_validator("url_variable", mode="before")
+    @classmethod
+    def _not_the_secret_itself(cls, name: Any) -> Any:
+        if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z_]\w*", name)):
+            raise ValueError(
+                "give the name of an environment variable, such as JOINTLIFE_NOTIFY, and put the "
+                "URL in that variable: this file is kept with every run"
+            )
+        return name
+
 
 # Above this many policies with ages or dates of their own, reserves by year must be asked for.
 MOST_INDIVIDUAL_YEARS = 100_000
@@ -146,6 +168,8 @@ class Settings(Assumptions):
     gate: Gate = Gate()
     history: History = History()
     automation: Automation = Automation()
+    calendar: Calendar | None = None
+    notify: Notify | None = None
     compute: Compute = Compute()
     _warnings: tuple[str, ...] = ()
 

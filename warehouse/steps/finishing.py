@@ -1,7 +1,8 @@
 """The end of a run: its report, its seal, and its place in the archive."""
 
 from jointlife.warehouse.archive import publisher, seal
-from jointlife.warehouse.archive.history import now, summarise, write_history
+from jointlife.warehouse.archive.dated_history import write_histories
+from jointlife.warehouse.archive.history import now, summarise
 from jointlife.warehouse.checks.gate import reasons_to_hold
 from jointlife.warehouse.presentation.highlights import Highlights
 from jointlife.warehouse.steps.run import Run
@@ -18,9 +19,8 @@ def write_report(run: Run) -> dict[str, bytes]:
     """Gives the report's key plots, by title."""
     complete_record(run)
     reason = reasons_to_hold(run.store)
-    status = "held" if reason else "published"
-    shown = run.record.model_copy(update={"status": status, "reason": reason})
-    write_history(run.store, run.archive.history_with(shown), None)
+    shown = run.record.model_copy(update={"status": run.record.outcome(reason), "reason": reason})
+    write_histories(run.archive, run.store, shown, run.archive.history_with(shown), None, run.say)
     html, plots = run.render(run.store, shown)
     run.store.empty(["report_page"])
     run.store.execute("INSERT INTO report_page VALUES (?, ?)", [run.record.run_id, html])
@@ -35,12 +35,12 @@ def seal_run(run: Run) -> None:
     run.highlights = Highlights.of(run.store, run.settings)
     run.record.reason = reasons_to_hold(run.store)
     run.record.finished_at, run.record.seal = now(), seal.seal(run.store, run.record)
-    if run.record.reason:
+    if run.record.is_held:
         archive_run(run)
 
 
 def archive_run(run: Run) -> None:
-    """Publishes a sealed run, unless it is held."""
+    """Publishes a sealed run, unless it is held or is a trial."""
     run.resources.close()
     publisher.draft_report(run.archive, run.record, run.store, run.render)
     publisher.finish(run.archive, run.record, run.store, run.settings.history.keep_runs, run.say)

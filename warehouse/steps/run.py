@@ -17,7 +17,6 @@ from jointlife.warehouse.archive import seal
 from jointlife.warehouse.archive.archive import Archive
 from jointlife.warehouse.archive.history import RunRecord
 from jointlife.warehouse.archive.publisher import Renderer
-from jointlife.warehouse.config.parsing import parse
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.config.sources import File, find_files
 from jointlife.warehouse.errors import StorageError
@@ -37,7 +36,7 @@ def basis_in(store: Store, settings: Settings, today: date) -> ValuationBasis:
 def basis_of(store: Store, record: RunRecord) -> ValuationBasis:
     """The basis on which a finished run valued its policies."""
     assert record.valuation_date is not None
-    return basis_in(store, parse(record.configuration), record.valuation_date)
+    return basis_in(store, record.settings(), record.valuation_date)
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ class Run:
     record: RunRecord
     archive: Archive
     store: Store
-    previous: RunRecord | None  # the run published when this one began, if it is still there
+    previous: RunRecord | None  # the published run that this one is compared with
     steps: Mapping[str, Step]  # every asset, whether or not this project uses it
     render: Renderer
     spread: Mapper = map
@@ -78,14 +77,17 @@ class Run:
     @cached_property
     def settings_hash(self) -> str:
         """Of everything that can change a number."""
-        text = self.settings.model_dump_json(exclude={"gate", "history", "automation", "compute"})
+        others = {"gate", "history", "automation", "calendar", "notify", "compute"}
+        text = self.settings.model_dump_json(exclude=others)
         text += str(self.settings.compute.reserves_by_year)
         return hashlib.sha256(f"{self.today}{text}".encode()).hexdigest()[:16]
 
     @cached_property
     def before(self) -> Store | str | None:
-        """The published run's file; or why it cannot be trusted; or None if there never was one."""
-        if lost := self.archive.lost_publication():
+        """The previous run's file; or why it cannot be trusted; or None if there never was one."""
+        # With a calendar, the loss of the latest date's file says nothing of the date before.
+        matters = not self.record.calendar or self.archive.unrecorded()
+        if matters and (lost := self.archive.lost_publication()):
             return lost
         if self.previous is None:
             return None

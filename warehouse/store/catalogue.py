@@ -27,6 +27,7 @@ def _columns(declared: dict[str, str]) -> dict[str, Column]:
 
 
 TABLES = {name: _columns(declared) for name, declared in _DECLARED["tables"].items()}
+TABLES["liability_history"] |= TABLES["liability"]
 TABLE_COMMENTS = {name: declared["comment"] for name, declared in _DECLARED["tables"].items()}
 POLICY_COLUMNS = TABLES["policy_rows"] | _columns(_DECLARED["optional"])
 SINCE_FORMAT_2 = list(POLICY_COLUMNS)[list(POLICY_COLUMNS).index("tranche_name") :]

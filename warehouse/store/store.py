@@ -204,6 +204,11 @@ class Store:
                 self.execute(f"ALTER TABLE policy_rows ALTER {name} TYPE {declared}")
 
     @property
+    def has_dated_history(self) -> bool:
+        """In a file of an earlier format, a table with such a name is the user's own."""
+        return bool(self.value("SELECT max(version) >= 3 FROM warehouse_format"))
+
+    @property
     def has_exact_ages(self) -> bool:
         return self.query("SELECT age_x FROM policy_rows LIMIT 0")["age_x"].dtype.is_float()
 
