@@ -123,9 +123,12 @@ def published(run: ThisRun) -> Iterator[Result]:
             Lineage(run).require_ancestors("published")
             finishing.seal_run(run)
         if not run.record.is_held:
+            moves = run.store.rows("SELECT model, sum(change) FROM analysis_of_change GROUP BY 1")
             finishing.archive_run(run)
     if run.record.is_held:
         raise _held(run)
     assert run.highlights is not None
     if not run.record.trial:
-        yield dg.MaterializeResult(metadata=key_figures(run.archive, run.record, run.highlights))
+        figures = key_figures(run.archive, run.record, run.highlights)
+        figures |= {f"movement, {model}": round(move, 2) for model, move in sorted(moves)}
+        yield dg.MaterializeResult(metadata=figures)

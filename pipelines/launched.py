@@ -28,7 +28,9 @@ class Launch:
 
 def planned_steps(instance: dg.DagsterInstance, run: dg.DagsterRun, names: Names) -> set[str]:
     """This project's steps in the run. A team's job may have any of them, or none."""
-    plan = instance.get_execution_plan_snapshot(str(run.execution_plan_snapshot_id))
+    if run.execution_plan_snapshot_id is None:
+        return set()
+    plan = instance.get_execution_plan_snapshot(run.execution_plan_snapshot_id)
     return {step for step in STEPS if names.of(step) in plan.step_keys_to_execute}
 
 

@@ -1,6 +1,7 @@
 """Finds the runs whose processes were killed, and asks again for the daemon's own."""
 
 import time
+from datetime import UTC, datetime, timedelta
 
 import dagster as dg
 from jointlife.pipelines import run_status
@@ -40,9 +41,23 @@ def _fail_the_killed(instance: dg.DagsterInstance, names: Names, archive: Archiv
             run_status.fail_killed(instance, names, archive, run)
 
 
+def _never_began(instance: dg.DagsterInstance, names: Names) -> list[dg.DagsterRun]:
+    """Dagster itself failed these lately, and no step of ours has said how they ended."""
+    now = datetime.now(UTC)
+    lately = dg.RunsFilter(
+        statuses=[_STATUS.FAILURE],
+        updated_after=now - timedelta(hours=1),
+        updated_before=now - timedelta(seconds=_SECONDS_TO_TAKE_THE_LOCK),
+    )
+    untold = (run for run in instance.get_runs(lately) if names.tag("status") not in run.tags)
+    return [run for run in untold if planned_steps(instance, run, names)]
+
+
 def take_up(instance: dg.DagsterInstance, names: Names, archive: Archive) -> list[dg.RunRequest]:
     """Only once, as a run that exhausts the memory would do so again."""
     _fail_the_killed(instance, names, archive)
+    for run in _never_began(instance, names):
+        run_status.fail_killed(instance, names, archive, run)
     killed, again, requests = names.tag("killed"), names.tag("takes_up"), []
     for run in instance.get_runs(dg.RunsFilter(tags={killed: run_status.WAITING}), ascending=True):
         if not run.is_finished:

@@ -41,7 +41,8 @@ def note_outcome(instance: dg.DagsterInstance, names: Names, run: Run) -> None:
 def fail_killed(
     instance: dg.DagsterInstance, names: Names, archive: Archive, run: dg.DagsterRun
 ) -> None:
-    instance.report_run_failed(run, "The run's process ended before the run did.")
+    if not run.is_finished:
+        instance.report_run_failed(run, "The run's process ended before the run did.")
     instance.add_run_tags(run.run_id, {names.tag("status"): "failed", names.tag("killed"): WAITING})
     record = next((r for r in archive.records() if r.run_id == run.run_id), None)
     if not (record and (record.trial or record.reason == STOPPED)):

@@ -1,11 +1,13 @@
 """A small process beside Dagster's: it serves the reports, opens the browser, and passes on
 Dagster's messages.
 
+It leaves out each run's own events, which the UI has, so that the log has a line for each outcome.
 After Ctrl-C it passes on no more, as each of Dagster's processes that is still loading would print
 a traceback.
 """
 
 import os
+import re
 import signal
 import socket
 import sys
@@ -17,6 +19,9 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from jointlife.commands.report_server import report_server
+
+_MESSAGE_BEGINS = re.compile(rb"\d{4}-\d\d-\d\d |warning: |Traceback ")
+_OF_A_RUN = re.compile(rb"\S+ \S+ \S+ - dagster - [A-Z]+ - \S+ - [0-9a-f-]{36} - ")
 
 
 def has_browser() -> bool:
@@ -41,10 +46,12 @@ def main(runs: str = "", port: str = "", *addresses: str) -> None:
     signal.signal(signal.SIGINT, lambda *_: stopped.set())
     for address in addresses:
         threading.Thread(target=_open_when_ready, args=(address,), daemon=True).start()
-    while message := os.read(0, 1 << 16):
-        if not stopped.is_set():
+    is_of_a_run = False
+    for line in sys.stdin.buffer:
+        is_of_a_run = bool(_OF_A_RUN.match(line)) if _MESSAGE_BEGINS.match(line) else is_of_a_run
+        if not (stopped.is_set() or is_of_a_run):
             with suppress(OSError):
-                sys.stderr.buffer.write(message)
+                sys.stderr.buffer.write(line)
                 sys.stderr.flush()
 
 

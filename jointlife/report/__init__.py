@@ -14,7 +14,13 @@ from jointlife.warehouse.presentation.export import add_sheet, workbook
 from jointlife.warehouse.presentation.highlights import Highlights
 from jointlife.warehouse.store.store import Store
 
-_KEY_PLOTS = ("The movement", "Cash flows", "Deaths of the widowed", "Values by age")
+_KEY_PLOTS = (
+    "The movement",
+    "The liability by date",
+    "Cash flows",
+    "Deaths of the widowed",
+    "Values by age",
+)
 
 
 def _excel_format(spec: str) -> str:

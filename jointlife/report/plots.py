@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter
 from jointlife.engine.core.arrays import Floats
 from jointlife.engine.estimation.experience import with_ratio
 from jointlife.warehouse.archive.history import RunRecord
-from jointlife.warehouse.presentation import verdicts
+from jointlife.warehouse.presentation import history, verdicts
 from jointlife.warehouse.presentation.exhibit import MOVE, number
 from jointlife.warehouse.presentation.highlights import Highlights
 from jointlife.warehouse.steps.run import basis_of
@@ -35,7 +35,7 @@ _STYLE: dict[Any, Any] = {
     "axes.titley": 1.0,  # to find a title's place, matplotlib would lay out the ticks again
     "legend.frameon": False,
 }
-_MOST_LABELLED = 12
+_MOST_LABELLED, _MOST_DATES = 12, 4
 _WITHOUT_A_BOOK = ("joint_annuity", "reversionary_annuity", "first_death")
 
 
@@ -81,6 +81,25 @@ class _Plots:
 
     def colour(self, model: str) -> str:
         return _COLOURS[self.models["model"].to_list().index(model) % len(_COLOURS)]
+
+    def history(self) -> Figure | None:
+        totals = history.liability_by_date(self.store, self.record)
+        if totals["valuation_date"].n_unique() < 2:
+            return None
+        figure, (axis,) = _figure(1, 3.0)
+        for model in self.models["model"].filter(
+            self.models["model"].is_in(totals["model"].to_list())
+        ):
+            line = totals.filter(model=model)
+            axis.plot(
+                line["valuation_date"], line["reserve"], ".-", color=self.colour(model), label=model
+            )
+        days = totals["valuation_date"].unique().sort().to_list()
+        labelled = days[:: -(1 + (len(days) - 1) // _MOST_DATES)]
+        axis.set_xticks(labelled, list(map(str, labelled)))
+        axis.yaxis.set_major_formatter(FuncFormatter(_money))
+        axis.legend()
+        return figure
 
     def fit(self) -> Figure | None:
         selected = """FROM copula_cells SEMI JOIN (FROM copula_fits WHERE selected)
@@ -353,6 +372,7 @@ def draw(store: Store, record: RunRecord, main: Highlights) -> dict[str, bytes]:
         "Cash flows": plots.cash_flows,
         "Scenarios": plots.scenarios,
         "The movement": plots.movement,
+        "The liability by date": plots.history,
     }
     with mpl.rc_context(_STYLE):
         for title, drawing in drawings.items():

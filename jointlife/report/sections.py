@@ -8,7 +8,7 @@ import polars as pl
 from jointlife.engine.estimation.ranking import IN_DOUBT
 from jointlife.warehouse.archive.history import RunRecord
 from jointlife.warehouse.config.settings import Settings
-from jointlife.warehouse.presentation import verdicts
+from jointlife.warehouse.presentation import history, verdicts
 from jointlife.warehouse.presentation.exhibit import MONEY, Exhibit
 from jointlife.warehouse.presentation.highlights import Highlights
 from jointlife.warehouse.store.store import Store
@@ -246,6 +246,13 @@ def sections(
         Section(
             "The movement",
             [Plot("The movement", "The scale does not start at zero."), main.movement],
+        ),
+        Section(
+            "The history",
+            [
+                Plot("The liability by date", "The scale does not start at zero."),
+                Folded(history.as_exhibit(store, record)),
+            ],
         ),
         Section(
             "Cash flows",

@@ -1,27 +1,55 @@
+"""The schedule and the sensor, in a real daemon."""
+
 import os
 import signal
-import subprocess
+from contextlib import contextmanager
 from datetime import UTC, datetime
 
 import dagster as dg
 
 import jointlife
-from tests.support import amount, policies, start, until
+from tests.pipeline.months import FEBRUARY, JANUARY, SECRET, extract, listening, monthly
+from tests.support import start, until
 
 
-def test_the_daemon_launches_a_run_when_an_input_changes(pending):
-    pending.configure(
-        "[automation]\nsensor = true\nsettle_seconds = 0", portfolio=policies(amount=2)
-    )
-    daemon = start("daemon", pending.root, stdout=subprocess.DEVNULL, start_new_session=True)
+@contextmanager
+def daemon(project, url):
+    """It ends by being killed, with all its processes."""
+    with (project.root / "daemon.log").open("a") as log:
+        options = {"stdout": log, "env": os.environ | {"JOINTLIFE_NOTIFY": url}}
+        process = start("daemon", project.root, start_new_session=True, **options)
     try:
-        until(lambda: [own.status for own in pending.archive.records()] == ["published"] * 2, 180)
+        yield
     finally:
-        os.killpg(daemon.pid, signal.SIGKILL)
-        daemon.wait()
-    with dg.DagsterInstance.from_config(str(pending.archive.private / "dagster")) as instance:
-        (run,) = instance.get_runs()
-    assert run.tags["dagster/sensor_name"] == "inputs_changed" and amount(pending) == 2
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def test_a_daemon_takes_up_its_killed_run_and_tells_of_each_outcome(project):
+    automation = "[automation]\nsensor = true\nsensor_seconds = 1\nsettle_seconds = 0\n"
+    monthly(project, automation + "[notify]\non = ['failed', 'published']")
+    extract(project, JANUARY, 1)
+    with listening() as (url, received):
+        with daemon(project, url):
+            until(project.archive.records)
+        with daemon(project, url):
+            until(lambda: len(received) == 3)
+    killed, taken_up = project.archive.records()
+    assert (killed.status, taken_up.status, taken_up.valuation_date) == (
+        "failed",
+        "published",
+        JANUARY,
+    )
+    titles = [alert["title"].partition(": ")[2] for alert in received]
+    assert titles == [
+        f"the valuation at {JANUARY} failed",
+        f"the valuation at {JANUARY} is published",
+        f"the sensor is stuck, and the valuation at {FEBRUARY} waits",
+    ]
+    assert "members_2025-02.csv is missing" in received[2]["message"]
+    log = (project.root / "daemon.log").read_text()
+    assert [log.count(title) for title in titles] == [1, 1, 1]
+    assert SECRET not in log and " - INFO - " not in log
 
 
 def test_a_configured_schedule_is_on_and_asks_for_a_recalibration(project):

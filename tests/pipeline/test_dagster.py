@@ -9,7 +9,8 @@ import pytest
 from jointlife.pipelines.definitions import SILENT, build_defs
 from jointlife.pipelines.naming import Names
 from jointlife.pipelines.opening import Caller
-from jointlife.pipelines.project_assets import assets_without
+from jointlife.pipelines.project_assets import assets_of
+from jointlife.pipelines.shape import Shape
 from jointlife.warehouse.config.parsing import settings_from
 
 import jointlife
@@ -61,7 +62,7 @@ def test_two_projects_join_a_teams_definitions_and_leave_its_executor(pending, t
 @pytest.mark.parametrize("absent", ["lifetimes", "census", "families", "portfolio"])
 def test_a_projects_graph_keeps_the_order_of_the_whole(absent):
     def ancestors(unused):
-        specs = [spec for asset in assets_without(unused, Names()) for spec in asset.specs]
+        specs = [spec for asset in assets_of(Shape(unused=unused), Names()) for spec in asset.specs]
         parents = {s.key.path[0]: {dep.asset_key.path[0] for dep in s.deps} for s in specs}
         reach = functools.cache(lambda name: parents[name].union(*map(reach, parents[name])))
         return {name: reach(name) for name in parents}

@@ -5,7 +5,7 @@ from datetime import date
 
 import polars as pl
 import pytest
-from jointlife.pipelines.automation import watch
+from jointlife.pipelines.watching import look
 from jointlife.warehouse.archive.history import REVALUATION
 
 import jointlife
@@ -157,7 +157,7 @@ def test_the_sensor_fires_once_when_content_has_changed_and_settled(fitted):
     state, clock = {}, iter(range(0, 1000, 15))
 
     def looks(count):
-        return [watch(fitted.root, state, next(clock))[0] for _ in range(count)]
+        return [look(fitted.root, state, next(clock)).is_ready for _ in range(count)]
 
     assert not any(looks(4))
     fitted.write("portfolio.csv", BOOK)
