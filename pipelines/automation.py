@@ -56,6 +56,13 @@ def _taken_up(context: dg.SensorEvaluationContext, root: Path, names: Names) -> 
     return []
 
 
+def _is_busy(context: dg.SensorEvaluationContext, root: Path, names: Names) -> bool:
+    with suppress(StorageError):
+        if instance := _instance(context):
+            return bool(recovery.unfinished(instance, names, Archive(root)))
+    return False
+
+
 def _tell_if_stuck(root: Path, look: watching.Look, state: watching.State, patience: float) -> None:
     """Once for each cause, and not for a file that is only being replaced."""
     if look.stuck_on is None:
@@ -81,8 +88,7 @@ def sensors(job: Any, root: Path, shape: Shape, names: Names) -> list[dg.SensorD
     def inputs_changed(context: dg.SensorEvaluationContext) -> Any:
         if requests := _taken_up(context, root, names):
             return requests
-        instance = _instance(context)
-        if shape.calendar and instance and recovery.unfinished(instance, names):
+        if shape.calendar and _is_busy(context, root, names):
             return dg.SkipReason("A run is at work, and the dates go one at a time")
         state = json.loads(context.cursor or "{}")
         look = watching.look(root, state, time.time())

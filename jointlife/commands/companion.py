@@ -20,7 +20,7 @@ from urllib.parse import urlsplit
 
 from jointlife.commands.report_server import report_server
 
-_MESSAGE_BEGINS = re.compile(rb"\d{4}-\d\d-\d\d |warning: |Traceback ")
+_MESSAGE_BEGINS = re.compile(rb"(\x1b\[\d+m)?\d{4}-\d\d-\d\d |warning: |Traceback ")
 _OF_A_RUN = re.compile(rb"\S+ \S+ \S+ - dagster - [A-Z]+ - \S+ - [0-9a-f-]{36} - ")
 
 

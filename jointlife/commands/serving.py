@@ -30,7 +30,8 @@ def _become(root: Path, greeting: str, beside: list[str], script: str, *options:
     start = f"import sys, {entry.module} as cli; sys.argv[0] = '{script}'; cli.{entry.attr}()"
     command = [sys.executable, "-W", "ignore:Function `dev_command`", "-c", start, *options]
     command += ["-m", "jointlife.definitions", "--log-level", "warning"]
-    command += ["--code-server-log-level", "warning"]
+    # The daemon replaces its code server every minute, and each warns as it ends.
+    command += ["--code-server-log-level", "error"]
     beside = [sys.executable, "-m", companion.__name__, *beside]
     messages = subprocess.Popen(beside, stdin=subprocess.PIPE).stdin
     assert messages is not None

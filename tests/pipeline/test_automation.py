@@ -52,6 +52,17 @@ def test_a_daemon_takes_up_its_killed_run_and_tells_of_each_outcome(project):
     assert SECRET not in log and " - INFO - " not in log
 
 
+def test_a_daemons_schedule_fails_aloud_after_a_typo(project):
+    settings = "[automation]\nschedule = '* * * * *'\n[notify]\n"
+    monthly(project, settings)
+    with listening() as (url, received), daemon(project, url):
+        until((project.archive.private / "last valid.toml").exists)
+        monthly(project, settings + "[basis")
+        until(lambda: received, 180)
+    assert received[0]["title"].endswith("the valuation at 2025-12-31 failed")
+    assert "The fault is in jointlife.toml." in received[0]["message"]
+
+
 def test_a_configured_schedule_is_on_and_asks_for_a_recalibration(project):
     project.configure("[automation]\nschedule = '0 2 1 * *'\ntimezone = 'Europe/Warsaw'")
     definitions = jointlife.dagster_definitions(project.root)

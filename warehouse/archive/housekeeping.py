@@ -39,6 +39,7 @@ def locked(archive: Archive, say: Say) -> Iterator[None]:
 
 def recover_if_idle(archive: Archive) -> bool:
     """Whether no run is at work. A killed one is then cleared up, as by the next run."""
+    archive.private.mkdir(exist_ok=True)
     with suppress(Timeout), FileLock(archive.private / "lock", timeout=0):
         if any(record.status == "running" for record in archive.records()):
             _recover(archive)
