@@ -3,17 +3,27 @@
 import json
 import time
 from contextlib import suppress
+from datetime import date
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import dagster as dg
 from jointlife.pipelines import outcomes, recovery, watching
 from jointlife.pipelines.naming import Names
 from jointlife.pipelines.shape import Shape
 from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.config.settings import Automation
 from jointlife.warehouse.errors import StorageError
 
 MONTHLY = "0 2 1 * *"
+
+
+def _day_of_tick(context: dg.ScheduleEvaluationContext, options: Automation) -> date:
+    """A tick that is only tried out may have no time, for which Dagster raises no public type."""
+    with suppress(Exception):
+        return context.scheduled_execution_time.astimezone(ZoneInfo(options.timezone)).date()
+    return options.today
 
 
 def schedule(job: Any, root: Path, shape: Shape) -> dg.ScheduleDefinition:
@@ -30,7 +40,7 @@ def schedule(job: Any, root: Path, shape: Shape) -> dg.ScheduleDefinition:
     def date_that_is_due(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
         if calendar is None:
             return dg.RunRequest()
-        today = context.scheduled_execution_time.date()
+        today = _day_of_tick(context, options)
         if (due := calendar.due(today)) is None:
             return dg.SkipReason(f"The calendar starts on {calendar.start}")
         last = calendar.has_ended(today) and Archive(root).standing_at(due, calendar)

@@ -90,7 +90,7 @@ def _in_brief(runs: pl.DataFrame, has_calendar: bool) -> pl.DataFrame:
     notes = (outdated, pl.col("trial").str.replace_all("\n", ", "), "reason")
     reason = pl.concat_str(notes, separator="; ", ignore_nulls=True).str.extract(r"^(.{1,100})")
     return runs.select(
-        *("run_id", "valuation_date", "started_at", "status", "is_current", "retained", "job"),
+        *("run_id", "started_at", "status", "is_current", "retained", "job", "valuation_date"),
         reason=reason,
     )
 
