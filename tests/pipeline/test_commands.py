@@ -112,3 +112,12 @@ def test_commands_that_need_results_say_so(project, command):
 def test_imports_stay_light(use, heavy):
     code = f"import sys, jointlife; {use}; sys.exit('{heavy}' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_settings_for_an_input_that_is_absent_are_not_ignored_in_silence(project):
+    project.configure("[fit.copula]\nseed = 1\n[risk]\nstandard_deviation = true")
+    status, output = cli("check", project.root)
+    assert (
+        status == 0 and "line 5, fit.copula: is ignored, as there is no inputs.lifetimes" in output
+    )
+    assert "line 7, risk: is ignored, as there is no inputs.portfolio" in output

@@ -44,6 +44,17 @@ def per_cent_without_sign(written: Any, path: list[str]) -> Found:
             yield path, f"{number:g} means {means}; {remedy}"
 
 
+def without_their_input(settings: Settings) -> Found:
+    inputs, given = settings.inputs, settings.model_fields_set
+    fits = {"copula": "lifetimes", "bereavement": "lifetimes", "family": "families"}
+    fits |= {} if inputs.lifetimes else {"markov": "census"}
+    needs = [(["fit", fit], fits[fit]) for fit in fits if fit in settings.fit.model_fields_set]
+    needs += [([table], "portfolio") for table in ("risk", "scenarios") if table in given]
+    for path, needed in needs:
+        if not getattr(inputs, needed):
+            yield path, f"is ignored, as there is no inputs.{needed}; give that, or remove it"
+
+
 def without_effect(settings: Settings, today: date | None) -> Found:
     basis, segments = settings.basis, settings.mortality
     if settings.calendar and today and basis.valuation_date not in (None, today):

@@ -130,6 +130,8 @@ def settings_from(
     ]:
         raise InputError("\n".join(faults))
     found = (*doubts.per_cent_without_sign(data, []), *doubts.without_effect(settings, today))
+    # The Python API has no valuation date here, and takes its inputs as arguments.
+    found += tuple(doubts.without_their_input(settings)) if today else ()
     settings._warnings = tuple(f"{_place(name, text, path)}: {doubt}" for path, doubt in found)
     return settings
 
