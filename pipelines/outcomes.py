@@ -22,9 +22,8 @@ _QUOTABLE = ("reserve_change", "parameter_drift")
 def _command(root: Path, words: str, day: date | None = None) -> str:
     """A date matters only to a project with a calendar."""
     dated = day and (settings := config.standing(root)) and settings.calendar
-    return (
-        f"jointlife {words}{f' --date {day}' if dated else ''} --project {shlex.quote(str(root))}"
-    )
+    option = f" --date {day}" if dated else ""
+    return f"jointlife {words}{option} --project {shlex.quote(str(root))}"
 
 
 def _valuation(day: date | None) -> str:
@@ -45,9 +44,8 @@ def published(root: Path, record: RunRecord, logs: bool = True) -> None:
         if entry["reserve"] is not None
     )
     figures = f"Run {record.run_id[:8]}" + (f" gives {totals}." if totals else " has no reserves.")
-    _tell(
-        root, "published", f"{_valuation(record.valuation_date)} is published", figures, logs=logs
-    )
+    headline = f"{_valuation(record.valuation_date)} is published"
+    _tell(root, "published", headline, figures, logs=logs)
 
 
 def _held(root: Path, record: RunRecord, logs: bool) -> None:

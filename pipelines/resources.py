@@ -66,9 +66,8 @@ class ProjectRun(dg.ConfigurableResource[Run]):
             run: Run | Exception
             try:
                 run = stack.enter_context(open_run(self.root, caller, launch, say))
-                run.keeps_fits = launch.job == REVALUATION or dagster_run.job_name == names.of(
-                    REVALUATION
-                )
+                is_its_job = dagster_run.job_name == names.of(REVALUATION)
+                run.keeps_fits = launch.job == REVALUATION or is_its_job
                 run_status.fail_killed_runs(instance, names, run.archive)
             except (InputError, StorageError, OSError, duckdb.Error) as error:
                 # Raised here it would be a stack trace. The first step gives it as a message.

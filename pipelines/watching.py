@@ -23,7 +23,7 @@ State = dict[str, Any]  # carried from one look to the next, in the sensor's cur
 @dataclass(frozen=True)
 class Look:
     why: str  # for a date that is ready, the run's key
-    day: date | None = None
+    day: date | None = None  # the one that is ready, settling or stuck
     is_ready: bool = False
     stuck_on: str | None = None  # a file
     is_missing: bool = False
@@ -91,7 +91,7 @@ def _over_the_calendar(
         if not dated and day != due:
             continue
         last = next((r for r in reversed(runs) if r.valuation_date == day and r.inputs), None)
-        is_past = day < latest and last is not None and last.status == "published"
+        is_past = day < latest and day in published
         own = state.setdefault(str(day), {})
         look = _at(at := project.at(day), dated if is_past else list(sources), last, own, clock)
         if look.is_ready:
