@@ -4,13 +4,14 @@ A candidate's parameters begin with the men's mode and dispersion, and then the 
 """
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jointlife.engine.copulas import FAMILIES, Copula
-from jointlife.engine.core.arrays import Floats, Ints, mean_decay
+from jointlife.engine.core.arrays import Bools, Floats, Ints, mean_decay
 from jointlife.engine.estimation.bereavement_fit import DECAY_RANGE
 from jointlife.engine.estimation.censored import FLOOR, GOMPERTZ_RANGE, margin_numbers
 from jointlife.engine.estimation.estimate import DF_RANGE, boundary_reason, climb, spread_over_tau
@@ -28,16 +29,32 @@ class Couples:
         self.widowed = spells[spells.status == WIDOWED]
         self.widowed_sex = observed.sex[self.widowed.life, self.widowed.row]
 
+    def among(self, kept: Bools) -> Self:
+        some, row = copy(self), np.cumsum(kept) - 1
+        some.entry, some.parted = (ages.compress(kept, 1) for ages in (self.entry, self.parted))
+        some.margin = self.margin.compress(kept, 1) if self.margin.shape[1] > 1 else self.margin
+        some.first, some.widowed = (
+            replace(spells, row=row[spells.row])[kept[spells.row]]
+            for spells in (self.first, self.widowed)
+        )
+        some.widowed_sex = self.widowed_sex[kept[self.widowed.row]]
+        return some
+
+    def margin_of(self, life: Ints, row: Ints) -> Ints:
+        return self.margin[life, row if self.margin.shape[1] > 1 else 0]
+
 
 class Gompertz:
     """μ(a) = exp((a - mode) / dispersion) / dispersion, for some lives."""
 
     def __init__(self, parameters: Floats, margin: Ints) -> None:
-        self.mode, self.dispersion = parameters[0:4:2][margin], parameters[1:4:2][margin]
+        mode, dispersion = parameters[0:4:2], parameters[1:4:2]
+        self.mode, self.dispersion = mode.take(margin), dispersion.take(margin)
+        self._at_birth = np.exp(-mode / dispersion).take(margin)
 
     def hazard(self, age: Floats) -> Floats:
         """From birth."""
-        return np.exp((age - self.mode) / self.dispersion) - np.exp(-self.mode / self.dispersion)
+        return np.exp((age - self.mode) / self.dispersion) - self._at_birth
 
     def survival(self, age: Floats) -> Floats:
         return np.exp(-self.hazard(age))
@@ -54,7 +71,6 @@ class Candidate(ABC):
 
     def __init__(self, couples: Couples) -> None:
         self.couples = couples
-        self._margin = np.broadcast_to(couples.margin, couples.entry.shape)
 
     @abstractmethod
     def starts(self, gompertz: Floats, weights: Floats) -> list[Floats]:
@@ -73,14 +89,14 @@ class Candidate(ABC):
         """By survivor: the hazard between two of its ages."""
 
     @abstractmethod
-    def widowed_log_force(self, parameters: Floats) -> Floats:
-        """By survivor: at the age at which it was last seen."""
+    def while_widowed(self, parameters: Floats) -> Floats:
+        """By survivor: the log-likelihood until it was last seen, any death included."""
 
     def note(self, parameters: Floats) -> str | None:
         return None
 
     def of(self, parameters: Floats, life: Ints, row: Ints) -> Gompertz:
-        return Gompertz(parameters, self._margin[life, row])
+        return Gompertz(parameters, self.couples.margin_of(life, row))
 
     def survivors(self, parameters: Floats) -> Gompertz:
         return self.of(parameters, self.couples.widowed.life, self.couples.widowed.row)
@@ -94,13 +110,15 @@ class Candidate(ABC):
         """Each couple's log-likelihood, without the common shock's part."""
         parameters, alone = np.clip(parameters, *self.bounds.T), self.couples.widowed
         logs = self.while_married(parameters)
-        logs[alone.row] += np.where(alone.died, self.widowed_log_force(parameters), 0)
-        logs[alone.row] -= self.widowed_hazard(parameters, alone.begins, alone.ends)
+        logs[alone.row] += self.while_widowed(parameters)
         return np.where(np.isfinite(logs), logs, FLOOR)
 
     def fit(self, start: Floats, weights: Floats) -> tuple[Floats, bool]:
         """The best parameters found, and whether the search converged."""
-        best, _, converged = climb(lambda at: float(weights @ self.logs(at)), start, self.bounds)
+        # The couples of a fold that is held out weigh nothing, and need no working out.
+        own, counts = copy(self), weights[weights > 0]
+        own.couples = self.couples.among(weights > 0)
+        best, _, converged = climb(lambda at: float(counts @ own.logs(at)), start, self.bounds)
         return np.clip(best, *self.bounds.T), converged
 
 
@@ -147,11 +165,13 @@ class Multiplied(Candidate):
         plain = lives.hazard(ends) - lives.hazard(begins)
         return (1 + lasting[sex]) * plain + initial[sex] * fading
 
-    def widowed_log_force(self, parameters: Floats) -> Floats:
+    def while_widowed(self, parameters: Floats) -> Floats:
         (lasting, initial, decay), sex = self._bereavement(parameters), self.couples.widowed_sex
         alone = self.couples.widowed
         extra = lasting[sex] + initial[sex] * np.exp(-decay * (alone.ends - alone.bereaved_at))
-        return self.survivors(parameters).log_force(alone.ends) + np.log1p(extra)
+        log_force = self.survivors(parameters).log_force(alone.ends) + np.log1p(extra)
+        hazard = self.widowed_hazard(parameters, alone.begins, alone.ends)
+        return np.where(alone.died, log_force, 0) - hazard
 
 
 class Joined(Candidate):
@@ -186,11 +206,11 @@ class Joined(Candidate):
         couples, first, copula = self.couples, self.couples.first, self.copula(parameters)
         lives = Gompertz(parameters, couples.margin)
         parted = lives.survival(couples.parted)
-        logs = np.log(copula.joint_survival(*parted))
+        logs = np.log(copula.join(*copula.prepare(parted)))
         dying, partner = parted[first.life, first.row], parted[1 - first.life, first.row]
         log_force = self.of(parameters, first.life, first.row).log_force(first.ends)
         logs[first.row] = log_force + np.log(dying) + copula.log_conditional(dying, partner)
-        return logs - np.log(copula.joint_survival(*lives.survival(couples.entry)))
+        return logs - np.log(copula.join(*copula.prepare(lives.survival(couples.entry))))
 
     def _at_first_death(self, parameters: Floats) -> Floats:
         """By survivor: the partner's survival from birth to its death."""
@@ -205,10 +225,11 @@ class Joined(Candidate):
         )
         return before - after
 
-    def widowed_log_force(self, parameters: Floats) -> Floats:
+    def while_widowed(self, parameters: Floats) -> Floats:
         copula, partner = self.copula(parameters), self._at_first_death(parameters)
-        lives, age = self.survivors(parameters), self.couples.widowed.ends
-        survivor = lives.survival(age)
-        log_density = copula.log_density(*np.clip([partner, survivor], 1e-15, 1 - 1e-15))
-        log_dying = lives.log_force(age) + np.log(survivor) + log_density
-        return log_dying - copula.log_conditional(partner, survivor)
+        lives, alone = self.survivors(parameters), self.couples.widowed
+        last, died, lived = lives.survival(alone.ends), alone.died, ~alone.died
+        logs = lives.log_force(alone.ends) + np.log(last)
+        logs[died] += copula.log_density(*np.clip([partner[died], last[died]], 1e-15, 1 - 1e-15))
+        logs[lived] = copula.log_conditional(partner[lived], last[lived])
+        return logs - copula.log_conditional(partner, lives.survival(alone.begins))

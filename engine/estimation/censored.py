@@ -88,11 +88,11 @@ class Censored:
         (a, b), entry, log_density = self._margins(gompertz)
         neither, x_died, y_died, both = self.kinds
         logs = np.empty(len(a))
-        logs[neither] = np.log(copula.joint_survival(a[neither], b[neither]))
+        logs[neither] = np.log(copula.join(copula.prepare(a[neither]), copula.prepare(b[neither])))
         logs[x_died] = copula.log_conditional(a[x_died], b[x_died])
         logs[y_died] = copula.log_conditional(b[y_died], a[y_died])
         logs[both] = copula.log_density(*np.clip([a[both], b[both]], 1e-15, 1 - 1e-15))
-        logs += (log_density * self.dead).sum(axis=0) - np.log(copula.joint_survival(*entry))
+        logs += (log_density * self.dead).sum(axis=0) - np.log(copula.join(*copula.prepare(entry)))
         return float(self.count @ np.where(np.isfinite(logs), logs, FLOOR))
 
     def _fit(self, start: Copula, gompertz: Floats, df_is_free: bool) -> Estimate:
