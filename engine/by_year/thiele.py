@@ -9,6 +9,7 @@ from typing import cast
 
 import numpy as np
 import polars as pl
+import scipy
 from jointlife.engine.assumptions.mortality import CLOSING_FORCE
 from jointlife.engine.contracts.legs import Legs
 from jointlife.engine.contracts.streams import Stream
@@ -18,7 +19,6 @@ from jointlife.engine.core.schedule import Schedule, part_year
 from jointlife.engine.models.model_points import Block, ModelPoints
 from jointlife.engine.models.multistate import Multistate
 from jointlife.engine.valuation.values import Valuation
-from scipy import integrate
 
 _SAMPLE = 20
 
@@ -113,7 +113,7 @@ def _solve_year(
     method = {"method": "LSODA", "lband": shape[1] - 1, "uband": shape[1] - 1} if stiff else {}
     scale = max(np.abs(value).max(), np.abs(flowing).max(), np.abs(on_moves).max())
     for piece in range(model.pieces, 0, -1):
-        solved = integrate.solve_ivp(
+        solved = scipy.integrate.solve_ivp(
             slope,
             (piece / model.pieces, (piece - 1) / model.pieces),
             (value @ model.shift.T).ravel(),

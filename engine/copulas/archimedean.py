@@ -1,9 +1,10 @@
 """The five Archimedean families, arranged so that no step overflows or cancels."""
 
 import numpy as np
+import scipy
 from jointlife.engine.copulas.family import Family
 from jointlife.engine.core.arrays import Floats
-from scipy import integrate, special
+from scipy import special
 
 
 def _ordered(a: Floats, b: Floats) -> tuple[Floats, Floats]:
@@ -182,7 +183,7 @@ class Frank(Family):
         size = abs(self.theta)
         if size < 1e-2:  # the Debye form cancels here
             return self.theta / 9 - self.theta**3 / 900
-        debye = integrate.quad(lambda t: t / np.expm1(t), 0, min(size, 50))[0] / size
+        debye = scipy.integrate.quad(lambda t: t / np.expm1(t), 0, min(size, 50))[0] / size
         return float(np.sign(self.theta) * (1 - 4 * (1 - debye) / size))
 
     def kendall_function(self, t: Floats) -> Floats:

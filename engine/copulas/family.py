@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import scipy
 from jointlife.engine.core.arrays import Floats
 from jointlife.engine.core.errors import ModelError
-from scipy import optimize
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,9 @@ class Family(ABC):
             return cls.independent_at
         if tau <= least:
             return low
-        return float(optimize.brentq(lambda theta: cls(theta).tau() - tau, low, high, xtol=1e-13))
+        return float(
+            scipy.optimize.brentq(lambda theta: cls(theta).tau() - tau, low, high, xtol=1e-13)
+        )
 
 
 class Independence(Family):

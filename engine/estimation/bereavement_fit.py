@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
+import scipy
 from jointlife.engine.assumptions.mortality import Mortality
 from jointlife.engine.core.arrays import Floats, Ints, mean_decay, total_by
 from jointlife.engine.core.errors import ModelError
@@ -13,7 +14,7 @@ from jointlife.engine.estimation.copula_fit import Z95
 from jointlife.engine.estimation.markov_fit import FittedAges, ShockDays
 from jointlife.engine.estimation.observed import MARRIED, WIDOWED, Observed
 from jointlife.engine.models.bereavement import LIMITS, PARAMETERS, Bereavement
-from scipy import optimize, special
+from scipy import special
 
 # Slower fading cannot be told from a lasting effect, nor faster from a common shock.
 DECAY_RANGE = (0.2, 100.0)
@@ -73,7 +74,7 @@ class _Widowed:
         share = 0.0
         if self.deaths @ excess > 0:
             options = {"xatol": 1e-10}
-            share = optimize.minimize_scalar(
+            share = scipy.optimize.minimize_scalar(
                 lambda s: -gain(s), bounds=(0, 0.99), options=options
             ).x
         return total * (1 - share) / plain, total * share / fading, gain(share)
@@ -125,7 +126,9 @@ def _best_decay(widowed: list[_Widowed]) -> float:
     grid = np.log(np.geomspace(*DECAY_RANGE, 13))
     place = int(np.argmin([loss(point) for point in grid]))
     around = grid[max(place - 1, 0)], grid[min(place + 1, len(grid) - 1)]
-    return float(np.exp(optimize.minimize_scalar(loss, bounds=around, options={"xatol": 1e-7}).x))
+    return float(
+        np.exp(scipy.optimize.minimize_scalar(loss, bounds=around, options={"xatol": 1e-7}).x)
+    )
 
 
 def _within_window(
@@ -233,7 +236,7 @@ def at_interval_end(fitted: Bereavement, covariance: Floats, side: int) -> Berea
     def extra(vector: Floats) -> float:
         return float(vector[2:4].sum() + vector[4:6].sum() * mean_decay(np.array(10 * vector[6])))
 
-    slope = optimize.approx_fprime(fitted.vector, extra)
+    slope = scipy.optimize.approx_fprime(fitted.vector, extra)
     move = side * Z95 * covariance @ slope / np.sqrt(slope @ covariance @ slope)
     # Decay moves by a factor, which keeps it positive.
     decay = np.clip(fitted.decay * np.exp(move[6] / fitted.decay), *DECAY_RANGE)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from jointlife.engine.copulas import FAMILIES, Copula
 from jointlife.engine.core.arrays import Floats
 from jointlife.engine.core.errors import ModelError
@@ -17,7 +18,6 @@ from jointlife.engine.estimation.estimate import (
     steps_for,
 )
 from jointlife.engine.estimation.ranks import Ranks
-from scipy import optimize
 
 _BLOCK = 8192  # pairs whose temporaries fit the processor's cache
 
@@ -83,7 +83,9 @@ def _peak(function: Callable[[float], float], low: float, high: float, tolerance
         # Outside a negative Clayton's support; the slope leads back to independence.
         return -value if np.isfinite(value) else 1e15 * (1 + abs(x))
 
-    solution = optimize.minimize_scalar(loss, bounds=(low, high), options={"xatol": tolerance})
+    solution = scipy.optimize.minimize_scalar(
+        loss, bounds=(low, high), options={"xatol": tolerance}
+    )
     return float(solution.x)
 
 

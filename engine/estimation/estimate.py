@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
+import scipy
 from jointlife.engine.copulas import FAMILIES, Copula
 from jointlife.engine.core.arrays import Floats
-from scipy import optimize
 
 # Below 2 the t has no variance; above 50 it cannot be told from the Gaussian.
 DF_RANGE = (2.0, 50.0)
@@ -63,7 +63,7 @@ def climb(
     bends = np.abs([loglik(origin + n) - 2 * peak + loglik(origin - n) for n in nudges]) / 1e-6
     unit = np.clip(1 / np.sqrt(bends + 1e-9), 1e-4, 5)
     limits = (bounds - origin[:, None]) / unit[:, None]
-    solution = optimize.minimize(
+    solution = scipy.optimize.minimize(
         lambda z: peak - loglik(origin + unit * z),
         np.zeros(len(origin)),
         method="L-BFGS-B",

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 from jointlife.engine.assumptions.mortality import AGES, CLOSING_FORCE, SEXES, Mortality
 from jointlife.engine.contracts.streams import Stream
 from jointlife.engine.core.arrays import Bools, Floats, Ints, ratio
@@ -14,7 +15,6 @@ from jointlife.engine.core.schedule import INSTANT, part_year, whole_years
 from jointlife.engine.models.chain import Chain, Spans
 from jointlife.engine.models.intensities import Intensity
 from jointlife.engine.models.model_points import ModelPoints
-from scipy import integrate, linalg
 
 MOST_INNER_STATES = 400
 # A year's work grows as its steps times the cube of the states. This allows 400 at 12 steps.
@@ -247,7 +247,7 @@ class Multistate(Chain):
         if not exact.all():
             # A closing year is too stiff for the solver; its exponential is taken below.
             length = np.where(exact, 0.0, length)
-            solver = integrate.DOP853(
+            solver = scipy.integrate.DOP853(
                 lambda share, y: (y.reshape(middle.shape) @ system(share)).ravel(),
                 0.0,
                 result.ravel(),
@@ -261,7 +261,7 @@ class Multistate(Chain):
                     raise ModelError(f"Kolmogorov's equation failed ({failure}); raise tolerance")
             result = solver.y.reshape(middle.shape)
         if exact.any():
-            result[exact] = linalg.expm(middle[exact])
+            result[exact] = scipy.linalg.expm(middle[exact])
         reachable = self.leads_to[np.ix_(self.outer, self.outer)]
         result[:, :size, :size] = np.maximum(result[:, :size, :size], 0) * reachable
         return result
