@@ -8,7 +8,6 @@ import json
 from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from functools import partial
 from typing import Any
 
 import duckdb
@@ -86,11 +85,10 @@ def _batches(store: Store, table: str) -> Iterator[pa.RecordBatch]:
         yield from (batch for batch in reader if batch.num_rows)
 
 
-def _of_table(store: Store, table: str, listed: pl.DataFrame) -> str:
-    columns = listed.select("column_name", "data_type").rows()
+def _of_table(store: Store, table: str, columns: list[tuple[str, str]], size: int) -> str:
     hashed = [_Column() for _ in columns]
     # The size counts deleted rows too, so a table with none is surely empty.
-    for batch in _batches(store, table) if listed["estimated_size"][0] else ():
+    for batch in _batches(store, table) if size else ():
         for column, array in zip(hashed, batch.columns, strict=True):
             column.add(array)
     return _digest([columns, [column.parts for column in hashed]])
@@ -98,14 +96,18 @@ def _of_table(store: Store, table: str, listed: pl.DataFrame) -> str:
 
 def _of_tables(store: Store, names: Collection[str]) -> dict[str, str]:
     """Those that are there. Reading them whole also finds any damaged block."""
-    listed = store.query(
-        f"""SELECT table_name, column_name, data_type, estimated_size FROM duckdb_columns()
-            JOIN (SELECT table_oid, estimated_size FROM duckdb_tables()) USING (table_oid)
+    sizes = dict(
+        store.rows(f"SELECT table_name, estimated_size FROM duckdb_tables() WHERE {_IN_FILE}")
+    )
+    tables: dict[str, list[tuple[str, str]]] = {table: [] for table in sizes if table in names}
+    for table, column, kind in store.rows(
+        f"""SELECT table_name, column_name, data_type FROM duckdb_columns()
             WHERE {_IN_FILE} ORDER BY column_index"""
-    ).filter(pl.col("table_name").is_in(list(names)))
-    tables = {str(name): columns for (name,), columns in listed.group_by("table_name")}
+    ):
+        if table in tables:
+            tables[table].append((column, kind))
     with ThreadPoolExecutor(2) as pool:
-        digests = pool.map(partial(_of_table, store), tables, tables.values())
+        digests = pool.map(lambda t: _of_table(store, t, tables[t], sizes[t]), tables)
         return dict(zip(tables, digests, strict=True))
 
 
