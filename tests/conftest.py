@@ -3,6 +3,8 @@ import os
 # The test processes already fill the cores, and more threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("POLARS_MAX_THREADS", "1")
+# pandera's many small queries start sooner so. The wheel's test keeps Polars' own choice.
+os.environ.setdefault("POLARS_ENGINE_AFFINITY", "in-memory")
 
 import gc
 import shutil

@@ -207,6 +207,12 @@ class Project:
         draft = self.archive.unfinished
         return lambda query: _copy_of(draft, draft.stat().st_mtime_ns).sql(query).pl()
 
+    def summarised(self):
+        """A run without its report. Gives its summary."""
+        run = self._executed(RECALIBRATION)
+        assert run.record.status == "published", run.record.reason
+        return summary.describe(run.record, run.highlights, self.root)
+
     def reported(self):
         """A run with its report. Gives its summary and its page."""
         run = self._executed(RECALIBRATION, render)

@@ -33,26 +33,6 @@ def test_python_examples(example, monkeypatch):
     assert outcome.attempted > 10 and not outcome.failed
 
 
-def test_sql_examples(example, tmp_path):
-    book = "".join((example / "policies.csv").read_text().splitlines(keepends=True)[:30])
-    # No more than the queries read.
-    settings = """
-        rates = { ages = [37, 40], products = ["first_death"] }
-        comparison = { ages = [60] }
-        fit.copula.families = ["frank"]
-        compute.reserves_by_year = ["SYN00001"]
-    """
-    project = Project(tmp_path)
-    project.configure(quick=False, portfolio=book, lifetimes=example / "couples.csv")
-    project.write("jointlife.toml", settings + (tmp_path / "jointlife.toml").read_text("utf-8"))
-    project.run()
-    queries = blocks("sql", PAGES["results"])
-    assert len(queries) > 5
-    for query in queries:
-        status, output = cli("sql", query, "--project", tmp_path, "--format", "csv")
-        assert status == 0 and len(output.splitlines()) > 1, (query, output)
-
-
 def assert_prints_what_the_page_shows(project, page):
     shown = re.findall(r"```sql\n([^`]*)```\n\n```text\n([^`]*)```", page)
     assert shown
@@ -76,6 +56,7 @@ def test_the_tutorial_on_measuring_dependence(tmp_path):
     settings = (tmp_path / "jointlife.toml").read_text("utf-8") + "".join(blocks("toml", page))
     # Without the results that the page does not show.
     settings = settings.replace("standard_scenarios = true", "")
+    settings = re.sub(r"\[(scenarios.faster_improvement|models.copula)\][^[]*", "", settings)
     project.write("jointlife.toml", settings + QUICK + "[compute]\nreserves_by_year = false")
     summary, report = project.reported()
     assert_prints_what_the_page_shows(project, page)

@@ -14,11 +14,11 @@ ONE_WAY = {"orientations": ["distribution"]}
 TRUE = [
     Copula("clayton", 1.0),
     Copula("amh", 0.5),
-    Copula("frank", -3.0),
     Copula("gumbel", 1.5, "survival"),
+    Copula("frank", -3.0),
     Copula("joe", 1.8),
-    Copula("gaussian", 0.5),
     Copula("student", 0.4, df=5),
+    Copula("gaussian", 0.5),
 ]
 
 
@@ -100,13 +100,21 @@ def test_merged_cells_each_expect_five_and_lose_nobody():
     assert (merged.sum(), expects.sum()) == pytest.approx((observed.sum(), 300))
 
 
-@pytest.mark.parametrize("method", ["interval", "density", "tau", "censored"])
-@pytest.mark.parametrize("copula", TRUE, ids=lambda copula: copula.family)
+# The methods share the families' formulas, which have tests of their own. So each family meets
+# two methods, and each method three or four families.
+METHODS = [("interval", "censored"), ("density", "tau")]
+
+
+@pytest.mark.parametrize(
+    ("copula", "method"),
+    [(copula, method) for place, copula in enumerate(TRUE) for method in METHODS[place % 2]],
+    ids=lambda given: getattr(given, "family", None),
+)
 def test_estimates_recover_theta_and_intervals_cover_it(copula, method):
     elliptical = copula.family in ("gaussian", "student")
     slow = method == "censored" or elliptical
     repeats, rng = (
-        (5 if elliptical and method == "censored" else 12) if slow else 30,
+        (5 if elliptical and method == "censored" else 12) if slow else 20,
         np.random.default_rng(7),
     )
     options = CopulaFit(

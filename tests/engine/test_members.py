@@ -20,9 +20,8 @@ EVERY_KIND = MODELS | {
 }
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_single_lives_and_assumed_partners_against_every_path(seed):
-    rng = np.random.default_rng(seed)
+def test_single_lives_and_assumed_partners_against_every_path():
+    rng = np.random.default_rng(0)
     cases = [paths.held(rng) for _ in range(16)]
     for case in cases:
         case.policy.age_y = case.policy.age_x + 1

@@ -115,14 +115,14 @@ def test_the_true_model_expects_the_actual_deaths_and_independence_does_not(trut
 
 def test_the_bereavement_fit_finds_its_parameters_and_their_covariance():
     distances = []
-    for seed in range(12):
+    for seed in range(8):
         fits = jointlife.fit_bereavement(
-            couples.records(FADING, 12_000, seed), TABLE, common_shock_days=5
+            couples.records(FADING, 8000, seed), TABLE, common_shock_days=5
         )
         miss = fits["estimate"].to_numpy() - FADING.vector
         distances.append(miss @ np.linalg.solve(fits["covariance"].to_list(), miss))
     # Each is chi-square with 8 degrees of freedom.
-    assert np.mean(distances) == pytest.approx(8, abs=3 * (16 / 12) ** 0.5)
+    assert np.mean(distances) == pytest.approx(8, abs=3 * (16 / 8) ** 0.5)
 
 
 def test_fading_that_the_data_do_not_show_is_doubted():

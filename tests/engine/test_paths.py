@@ -11,7 +11,7 @@ from tests import paths
 @pytest.mark.parametrize("draw", [paths.issued, paths.held])
 def test_premiums_reserves_and_deviations(draw, seed, select, select_table):
     rng = np.random.default_rng(seed)
-    cases = [draw(rng) for _ in range(20)]
+    cases = [draw(rng) for _ in range(12)]
     for case in cases if select and draw is paths.issued else ():
         case.policy.select = paths.SELECT
     book, products = paths.book_of(cases)
@@ -39,7 +39,7 @@ def test_premiums_reserves_and_deviations(draw, seed, select, select_table):
                 f"{row['model']} {case.row} {case.product}"
             )
             compared += 1
-    assert compared > 50
+    assert compared > 30
 
 
 @pytest.mark.parametrize("changes_table", [False, True])

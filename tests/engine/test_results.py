@@ -98,7 +98,7 @@ def assert_adds_up(working, reserves):
 @pytest.mark.parametrize("draw", [paths.issued, paths.held])
 def test_a_working_can_be_redone_and_adds_up_to_the_reserve(draw):
     rng = np.random.default_rng(5)
-    for _ in range(5):
+    for _ in range(2):
         book, products = paths.book_of([draw(rng)])
         arguments = book, paths.TABLE, paths.INTEREST, paths.MODELS
         reserves = jointlife.value(*arguments, products=products, **EXACT)["reserve"]

@@ -58,7 +58,7 @@ def compare_reserves_with_paths(project, cases, most):
     expected_reserves = []
     for row in rows.iter_rows(named=True):
         policy, now = cases[int(row["policy_id"][1:])].policy, 12 * row["duration"]
-        began = opening[row["policy_id"]]
+        began = opening[row["policy_id"]] or "both"  # blank in a book where nothing depends on it
         began = paths.STATES.index(began) * (row["state"] in paths.LEADS_TO[began])
         known = began if policy.guarantee and now > policy.start else None
         if expected := policy.values(row["model"], now, row["state"], opening=known):

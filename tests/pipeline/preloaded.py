@@ -7,5 +7,5 @@ import gc
 import importlib
 
 gc.set_threshold(100_000, 20, 100)  # as the command line does
-for name in ("dagster", "alembic.command", "scipy.integrate", "pytest"):
+for name in ("dagster", "alembic.command", "scipy.special", "scipy.sparse", "pytest"):
     importlib.import_module(name)

@@ -14,6 +14,7 @@ BOOK = policies(
 COUPLES = pl.read_csv(EXAMPLE / "couples.csv")
 BASIS = "interest = 0.03\nvaluation_date = 2026-12-31"
 ONE_FAMILY = "[fit.copula]\nfamilies = ['frank']\norientations = ['distribution']\n"
+NO_ANALYSIS = "[history]\nanalysis_of_change = false\n"
 GATE = "[gate]\nmax_reserve_change = 0.05\n"
 
 

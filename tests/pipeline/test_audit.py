@@ -2,18 +2,22 @@
 
 import hashlib
 import json
+import re
 import shutil
 import subprocess
 import sys
 import zipfile
 
 import duckdb
+import polars as pl
 import pytest
 from jointlife.warehouse.archive import seal
 from jointlife.warehouse.archive.history import REVALUATION
+from jointlife.warehouse.checks.gate import reserve_change
+from jointlife.warehouse.config.parsing import parse
 from jointlife.warehouse.errors import StorageError
 
-from tests.pipeline.projects import COUPLES, GATE, ONE_FAMILY, pensions
+from tests.pipeline.projects import BASIS, BOOK, COUPLES, GATE, NO_ANALYSIS, ONE_FAMILY, pensions
 from tests.support import amount, cli, policies
 
 
@@ -40,26 +44,27 @@ def test_opening_a_run_or_adding_a_table_is_no_tampering(fitted, monkeypatch):
     assert verify(fitted) == sealed
 
 
-@pytest.mark.parametrize(
-    ("change", "named"),
-    [
-        ("UPDATE copula_fits SET theta = 5", "copula_fits"),
-        ("UPDATE totals SET reserve = 2 * reserve", "totals"),
-        ("UPDATE policy_rows SET policy_id = 'P2'", "policy_rows"),
-        ("UPDATE unit_values SET cumulative = list_reverse(cumulative)", "unit_values"),
-        ("UPDATE policy_values SET reserve = NULL", "policy_values"),
-        ("DELETE FROM checks WHERE name = 'valid'", "checks"),
-        ("UPDATE run_totals SET reserve = 0", "run_totals"),
-        ("DROP TABLE cashflows", "cashflows"),
-        ("DELETE FROM seal", "the seal"),
-        ("CREATE OR REPLACE VIEW reserves AS FROM reserve_parts", "reserves"),
-        ("CREATE MACRO pow(a, b) AS 1", "the function pow"),
-    ],
-)
-def test_an_edit_is_named(fitted, change, named):
-    edit(fitted, change)
+EDITS = {
+    "copula_fits": "UPDATE copula_fits SET theta = 5",
+    "totals": "UPDATE totals SET reserve = 2 * reserve",
+    "policy_rows": "UPDATE policy_rows SET policy_id = 'P2'",
+    "unit_values": "UPDATE unit_values SET cumulative = list_reverse(cumulative)",
+    "policy_values": "UPDATE policy_values SET reserve = NULL",
+    "checks": "DELETE FROM checks WHERE name = 'valid'",
+    "run_totals": "UPDATE run_totals SET reserve = 0",
+    "cashflows": "DROP TABLE cashflows",
+    "reserves": "CREATE OR REPLACE VIEW reserves AS FROM reserve_parts",
+    "the function pow": "CREATE MACRO pow(a, b) AS 1",
+}
+
+
+def test_each_edit_is_named(fitted):
+    edit(fitted, ";".join(EDITS.values()))
     status, output = verify(fitted)
-    assert status == 1 and f"{named} changed after the run" in output
+    named = re.search(r"duckdb: (.*) changed after the run", output)[1]
+    assert status == 1 and set(named.split(", ")) == EDITS.keys()
+    edit(fitted, "DELETE FROM seal")
+    assert "the seal changed after the run" in verify(fitted)[1]
 
 
 def test_an_edited_record_input_or_report_is_named(gated):
@@ -100,25 +105,30 @@ def test_a_damaged_block_is_not_released(fitted):
     assert status == 1 and "damaged" in output and fitted.archive.link.resolve() == path
 
 
-@pytest.mark.parametrize("lost", ["file", "record"])
-def test_a_gate_that_cannot_compare_holds_the_run_and_nothing_of_the_old_one_is_lost(gated, lost):
+def test_a_gate_that_cannot_compare_holds_the_run_and_nothing_of_the_old_one_is_lost(gated):
     inputs = {path: path.stat().st_mtime_ns for path in gated.archive.inputs.iterdir()}
-    path = record_of(gated) if lost == "record" else gated.archive.link.resolve()
-    aside = shutil.move(path, gated.root)
+    aside = shutil.move(path := gated.archive.link.resolve(), gated.root)
+    assert "the published run's file" in gated.archive.lost_publication()
+    shutil.move(aside, path)
+
+    aside = shutil.move(path := record_of(gated), gated.root)
     gated.write("portfolio.csv", pensions(15))
     held = gated.held()
-    assert f"the published run's {lost}" in held.reason
+    assert "the published run's record" in held.reason
     shutil.move(aside, path)
     assert verify(gated)[0] == 0 and amount(gated) == 1
     assert {path: path.stat().st_mtime_ns for path in inputs} == inputs
-    if lost == "record":
-        assert cli("publish", held.run_id, gated.root)[0] == 0
-        assert verify(gated)[0] == 0 and amount(gated) == 15
+    assert cli("publish", held.run_id, gated.root)[0] == 0
+    assert verify(gated)[0] == 0 and amount(gated) == 15
 
 
-def test_renaming_every_model_does_not_pass_the_gate(gated):
-    gated.configure(GATE + "[models.other]\nkind = 'independent'", portfolio=pensions(1))
-    assert "no reserve can be compared" in gated.held().reason
+def test_renaming_every_model_does_not_pass_the_gate(one_policy):
+    old = one_policy.archive.current()
+    new = old.model_copy(update={"totals": [total | {"model": "other"} for total in old.totals]})
+    finding = reserve_change(
+        new, old, parse(old.configuration + "[models.other]\nkind = 'independent'")
+    )
+    assert finding.passed is False and "no reserve can be compared" in finding.detail
 
 
 def test_a_clients_log_beside_the_link_stays_with_its_own_run(gated):
@@ -129,39 +139,53 @@ def test_a_clients_log_beside_the_link_stays_with_its_own_run(gated):
     next(gated.archive.runs.glob("*.wal")).rename(log := gated.root / "warehouse.duckdb.wal")
     old = gated.archive.current().run_id
     assert "totals changed" in verify(gated)[1]
-    gated.configure(portfolio=policies(amount=2)).run()
+    gated.configure(NO_ANALYSIS, portfolio=policies(amount=2)).run()
     assert not log.exists() and verify(gated)[0] == 0 and verify(gated, old)[0] == 1
 
 
-def test_users_files_and_tables_outlive_later_runs(gated):
+def test_retention_removes_old_files_but_not_their_history_or_what_users_made(gated):
+    first = gated.archive.current().run_id
     runs, old = gated.archive.runs, gated.archive.link.resolve()
     own = [shutil.copy(old, runs / name) for name in (f"{old.name}.bak", f"{old.stem}.2.duckdb")]
     edit(gated, "CREATE TABLE in_run AS SELECT 1")
     gated.archive.link.unlink()
     shutil.copy(old, gated.archive.link)
     edit(gated, "CREATE TABLE in_copy AS SELECT 1")
-    gated.configure("[history]\nkeep_runs = 1", portfolio=policies(amount=2)).run()
+    gated.configure(NO_ANALYSIS + "keep_runs = 1", portfolio=policies(amount=2)).run()
     assert all(path.exists() for path in own) and not old.exists() and amount(gated) == 2
     for pattern, table in (("before-*.duckdb", "in_copy"), ("yours-*.duckdb", "in_run")):
         with duckdb.connect(next(runs.glob(pattern)), read_only=True) as connection:
             assert connection.sql(f"FROM {table}").fetchall() == [(1,)]
+    assert gated.sql("SELECT retained FROM runs").rows() == [(False,), (True,)]
+    assert gated.value("SELECT count(DISTINCT run_id) FROM run_totals") == 2
+    assert len(list(gated.archive.inputs.iterdir())) == 2
+    status, output = cli("sql", "SELECT 1", "--project", gated.root, "--run", first)
+    assert status == 2 and "keep_runs" in output
 
 
-def test_a_bundle_is_verified_and_repeated_without_its_project_or_scheduler(
-    project, tmp_path_factory, monkeypatch
+def test_a_revaluation_keeps_the_fits_and_its_bundle_repeats_without_project_or_scheduler(
+    fitted, tmp_path_factory, monkeypatch
 ):
     from jointlife.pipelines import cluster
 
-    settings = "[models.fitted]\nkind = 'copula'\n[compute]\nscheduler = 'tcp://127.0.0.1:1'"
-    project.configure(ONE_FAMILY + settings, portfolio=pensions(1), lifetimes=COUPLES)
+    figures = "SELECT theta, (SELECT sum(reserve) FROM valuation) FROM copula_fits WHERE selected"
+    first, (theta, reserve) = fitted.archive.current().run_id, fitted.sql(figures).row(0)
+    settings = ONE_FAMILY + NO_ANALYSIS + "[compute]\nscheduler = 'tcp://127.0.0.1:1'"
+    others = COUPLES.with_columns(pl.col("count") + 6 * (pl.col("age_x") == pl.col("age_y")))
+    fitted.configure(settings, BASIS, portfolio=BOOK.head(1), lifetimes=others)
     with monkeypatch.context() as patch:
         here = cluster.spreading
         patch.setattr(cluster, "spreading", lambda own, work: here(type(own)(), work))
-        project.run()
+        record, _ = fitted.in_dagster(REVALUATION)
+    assert (record.status, record.job) == ("published", "revaluation")
+    kept, moved = fitted.sql(figures).row(0)
+    assert kept == theta and moved != reserve
+    assert fitted.value("SELECT run_id FROM steps WHERE step = 'copula_fits'") == first
+
     bundle = tmp_path_factory.mktemp("auditor") / "run.zip"
-    assert cli("bundle", "--project", project.root, "--output", bundle)[0] == 0
-    sealed = verify(project)
-    shutil.rmtree(project.root)
+    assert cli("bundle", "--project", fitted.root, "--output", bundle)[0] == 0
+    sealed = verify(fitted)
+    shutil.rmtree(fitted.root)
     assert cli("verify", bundle) == sealed
     assert "agree to 9 digits" in cli("repeat", bundle)[1]
     with zipfile.ZipFile(bundle) as archive:

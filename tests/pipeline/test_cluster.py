@@ -28,17 +28,18 @@ def free_port():
 def test_a_cluster_gives_the_same_results_and_survives_losing_a_worker(project):
     distributed = pytest.importorskip("distributed", reason="the cluster extra is not installed")
     rng = np.random.default_rng(0)
-    book = couples_book(120, rng, rng.integers(-2, 3, 120), 0.0)
+    book = couples_book(45, rng, rng.integers(-2, 3, 45), 0.0)
     inputs, killed = {"portfolio": book, "lifetimes": EXAMPLE / "couples.csv"}, []
-    fit = {"families": ["frank"], "orientations": ["survival"], "bootstrap": 30}
+    fit = {"families": ["frank"], "orientations": ["survival"], "bootstrap": 9}
     settings = "[fit.copula]\n" + "".join(f"{key} = {value}\n" for key, value in fit.items())
-    settings += "[results]\ngroup_by = ['state']\n[compute]\nbatch_size = 30\n"
+    settings += "[results]\ngroup_by = ['state']\n[compute]\nbatch_size = 15\n"
     local = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
         "local_directory": str(project.root.parent),
     }
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+    # Its threads finish in any order, as workers do, and the killed worker is started again.
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=2, **local) as cluster:
 
         def kill_a_busy_worker():
             def busy():

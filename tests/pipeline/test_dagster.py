@@ -14,7 +14,7 @@ from jointlife.pipelines.shape import Shape
 from jointlife.warehouse.config.parsing import settings_from
 
 import jointlife
-from tests.pipeline.projects import pensions
+from tests.pipeline.projects import NO_ANALYSIS, pensions
 from tests.support import amount, in_memory, one
 
 ROOT = Path(__file__).parents[2]
@@ -25,20 +25,28 @@ FORKED = {
 }
 
 
-def test_two_projects_join_a_teams_definitions_and_leave_its_executor(pending, tmp_path):
+@pytest.fixture(scope="module")
+def joined(one_policy, tmp_path_factory):
+    """Two projects, the first one's definitions, and those of a team that has both."""
+
     @dg.asset(deps=[["pensions", "published"]])
     def portfolio():
         """The team's own, with the name of one of ours."""
 
-    other = pending.copy(tmp_path / "other")
-    pending.write("portfolio.csv", pensions(2))
-    ours = jointlife.dagster_definitions(pending.root, prefix="pensions")
+    project, other = (one_policy.copy(tmp_path_factory.mktemp("team") / "project") for _ in "ab")
+    project.configure(NO_ANALYSIS, portfolio=pensions(2))
+    ours = jointlife.dagster_definitions(project.root, prefix="pensions")
     theirs = dg.Definitions(
         [portfolio],
         jobs=[dg.define_asset_job("nightly", [portfolio])],
         executor=dg.multiprocess_executor,
     )
     team = dg.Definitions.merge(ours, jointlife.dagster_definitions(other.root, "life"), theirs)
+    return project, other, ours, team
+
+
+def test_two_projects_join_a_teams_definitions_and_leave_its_executor(joined, revalued):
+    (_, other, ours, team), (project, result) = joined, revalued
     dg.Definitions.validate_loadable(team)
     assert team.resolve_job_def("nightly").executor_def is dg.multiprocess_executor
     assert jointlife.dagster_definitions(other.root).executor is None
@@ -46,17 +54,16 @@ def test_two_projects_join_a_teams_definitions_and_leave_its_executor(pending, t
     specs = {spec.key.path[-1]: spec for spec in ours.resolve_all_asset_specs()}
     assert "portfolio" in specs and not {"copula_fits", "census", "risk"} & specs.keys()
     columns = specs["reserves"].metadata["dagster/column_schema"].columns
-    assert [column.name for column in columns] == pending.sql("FROM reserves").columns
+    assert [column.name for column in columns] == project.sql("FROM reserves").columns
 
     columns = specs["raw_portfolio"].metadata["dagster/column_schema"].columns
     assert {"policy_id", "birth_x", "indexation"} <= {column.name for column in columns}
 
-    result = team.resolve_job_def("pensions_recalibration").execute_in_process(SILENT, in_memory())
     (published,) = result.asset_materializations_for_node("pensions_published")
     liability = one(amount=2, premium_term=0)["reserve"]
     assert published.metadata["liability, independent"].value == round(liability, 2) > 20
     assert published.metadata["report"].value.endswith(f"{result.run_id}.html")
-    assert (amount(pending), amount(other)) == (2, 1)
+    assert (amount(project), amount(other)) == (2, 1)
 
 
 @pytest.mark.parametrize("absent", ["lifetimes", "census", "families", "portfolio"])
@@ -106,13 +113,11 @@ def test_a_teams_own_asset_starts_no_run_of_ours(pending):
 
 
 @pytest.fixture(scope="module")
-def revalued(one_policy, tmp_path_factory):
+def revalued(joined):
     """As the UI launches a job: with every one of its assets selected."""
-    project = one_policy.copy(tmp_path_factory.mktemp("ui") / "project")
-    project.configure(portfolio=pensions(2))
-    definitions = jointlife.dagster_definitions(project.root)
-    return project, definitions.resolve_job_def("revaluation").execute_in_process(
-        SILENT, in_memory(), asset_selection=definitions.resolve_all_asset_keys()
+    project, _, ours, team = joined
+    return project, team.resolve_job_def("pensions_revaluation").execute_in_process(
+        SILENT, in_memory(), asset_selection=ours.resolve_all_asset_keys()
     )
 
 

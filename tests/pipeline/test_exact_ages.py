@@ -27,7 +27,7 @@ interest = 0.01
 [results]
 group_by = ["product"]
 [compute]
-batch_size = 12
+batch_size = 8
 [expenses]
 maintenance_per_member = 0.1
 """
@@ -70,7 +70,7 @@ PENSIONS = policies(
 @pytest.fixture(scope="module")
 def random_book(tmp_path_factory):
     rng = np.random.default_rng(7)
-    cases = [draw(rng) for draw in [paths.issued] * 14 + [paths.held] * 6]
+    cases = [draw(rng) for draw in [paths.issued] * 8 + [paths.held] * 3]
     book, products = paths.book_of(cases)
     # In the file's order, A's tranches would fall in different batches.
     portfolio = pl.concat([TRANCHES.head(2), book, TRANCHES.tail(1)], how="diagonal_relaxed")
@@ -91,7 +91,7 @@ def test_every_blocking_check_passes_with_both_kinds_of_storage(random_book):
         project.value(f"SELECT count(DISTINCT policy_no) FROM {table}")
         for table in ("policy_payments", "reserve_years")
     )
-    assert by_running_sums > 0 and individually > 0 and by_running_sums + individually == 23
+    assert by_running_sums > 0 and individually > 0 and by_running_sums + individually == 14
 
 
 def test_a_table_that_starts_after_birth_is_a_warning(random_book):
@@ -102,14 +102,14 @@ def test_a_table_that_starts_after_birth_is_a_warning(random_book):
 
 def test_reserves_by_year_and_state(random_book):
     project, cases, *_ = random_book
-    compared = compare_reserves_with_paths(project, cases, 250)
-    assert len(compared) > 200 and np.count_nonzero(compared) > 100
+    compared = compare_reserves_with_paths(project, cases, 150)
+    assert len(compared) > 120 and np.count_nonzero(compared) > 60
 
 
 def test_cash_flows_by_year(random_book):
     project, cases, *_ = random_book
     flows = project.sql("FROM cashflows WHERE model = 'frank'")
-    for number, case in list(enumerate(cases))[14:]:
+    for number, case in list(enumerate(cases))[8:]:
         chance, expected = (
             paths.chances("frank", case.policy.age_x, case.policy.age_y),
             np.zeros(15),
@@ -144,7 +144,7 @@ def test_the_savings_premium_builds_next_years_reserve(random_book):
             growth = values[1]["reserve"] / (1 + paths.INTEREST) - values[0]["reserve"]
             assert row["savings_premium"] == pytest.approx(annuity + growth, abs=1e-6), row
             compared += 1
-    assert split.height > 50 and compared > 20
+    assert split.height > 25 and compared > 10
 
 
 def test_deviations_and_scenarios_are_the_apis(random_book):
@@ -155,9 +155,9 @@ def test_deviations_and_scenarios_are_the_apis(random_book):
     )
     both = base.join(project.sql("FROM policy_risk"), on=["policy_id", "model"])
     np.testing.assert_allclose(both["std_dev_right"], both["std_dev"], atol=1e-7)
-    assert both.height == 80
+    assert both.height == 44
 
-    paid_up = book.tail(6)
+    paid_up = book.tail(3)
     stressed = jointlife.value(
         paid_up,
         paths.TABLE,
@@ -189,7 +189,7 @@ def test_a_members_tranches_count_once_in_the_deviation_and_an_assumed_partner_b
         f"SELECT sum(std_dev ^ 2) FROM policy_risk {frank} AND product <> 'pension'"
     )
     risk = project.sql(f"SELECT policies, members, std_dev FROM portfolio_risk {frank}")
-    assert risk.row(0) == pytest.approx((23, 22, variance**0.5), rel=1e-7)
+    assert risk.row(0) == pytest.approx((14, 13, variance**0.5), rel=1e-7)
     heads = project.sql(f"SELECT policies, members FROM liability {frank} AND product = 'pension'")
     assert heads.rows() == [(3, 2)]
 

@@ -6,11 +6,10 @@ from datetime import date
 import polars as pl
 import pytest
 from jointlife.pipelines.watching import look
-from jointlife.warehouse.archive.history import REVALUATION
 
 import jointlife
-from tests.pipeline.projects import BASIS, BOOK, COUPLES, ONE_FAMILY
-from tests.support import TABLE, cli, policies
+from tests.pipeline.projects import BASIS, BOOK, COUPLES, ONE_FAMILY, pensions
+from tests.support import TABLE, cli
 
 STRONGER = COUPLES.with_columns(pl.col("count") + 6 * (pl.col("age_x") == pl.col("age_y")))
 LARGER = pl.concat([BOOK, BOOK.head(1).with_columns(policy_id=pl.lit("new"))])
@@ -60,17 +59,6 @@ def test_the_gate_holds_a_run_until_it_is_released_and_an_old_one_can_be_restore
     assert project.value("SELECT run_id FROM runs WHERE is_current") == first
 
 
-def test_retention_removes_old_files_but_not_their_history(gated):
-    first = gated.archive.current().run_id
-    gated.configure("[history]\nkeep_runs = 1", portfolio=policies(amount=2)).run()
-    assert gated.sql("SELECT retained FROM runs").rows() == [(False,), (True,)]
-    assert gated.value("SELECT count(DISTINCT run_id) FROM run_totals") == 2
-    assert len(list(gated.archive.runs.glob("*.duckdb"))) == 1
-    assert len(list(gated.archive.inputs.iterdir())) == 2
-    status, output = cli("sql", "SELECT 1", "--project", gated.root, "--run", first)
-    assert status == 2 and "keep_runs" in output
-
-
 def test_the_analysis_of_change_names_each_cause_and_adds_up(a_year_on):
     project, held = a_year_on
     with project.archive.opened(held) as store:
@@ -109,24 +97,6 @@ def test_the_analysis_of_change_names_each_cause_and_adds_up(a_year_on):
     assert parts.filter(part="new_business")["change"].item() == pytest.approx(steps["change"][1])
 
 
-def test_a_revaluation_keeps_the_fits_and_repeats_from_its_records(fitted):
-    theta, reserve = (
-        "SELECT theta FROM copula_fits WHERE selected",
-        "SELECT sum(reserve) FROM valuation",
-    )
-    first, before = fitted.archive.current().run_id, (fitted.value(theta), fitted.value(reserve))
-    settings = ONE_FAMILY + "[history]\nanalysis_of_change = false"
-    fitted.configure(settings, BASIS, portfolio=BOOK.head(1), lifetimes=STRONGER)
-    assert fitted.in_dagster(REVALUATION)[1].success
-    assert fitted.value(theta) == before[0] and fitted.value(reserve) != before[1]
-    assert fitted.value("SELECT run_id FROM steps WHERE step = 'copula_fits'") == first
-    assert fitted.archive.current().job == "revaluation"
-    for name in ("portfolio.csv", "lifetimes.csv", "jointlife.toml"):
-        (fitted.root / name).unlink()
-    status, output = cli("repeat", "--project", fitted.root)
-    assert status == 0 and "repeats" in output, output
-
-
 def test_bad_input_fails_the_run_and_leaves_the_published_one(fitted):
     fitted.write("portfolio.csv", BOOK.with_columns(amount=-1))
     fitted.write("lifetimes.csv", "age_x,age_y\n130,70\n")
@@ -139,18 +109,16 @@ def test_bad_input_fails_the_run_and_leaves_the_published_one(fitted):
     assert fitted.value("SELECT count(*) FROM valuation") == 6
 
 
-def test_a_wrong_result_is_held_by_its_check(project, monkeypatch):
+def test_a_wrong_result_and_independence_winning_by_default_each_hold_a_run(project, monkeypatch):
     from jointlife.engine.by_year import commutation as shared_years
 
     right = shared_years.probabilities
     monkeypatch.setattr(shared_years, "probabilities", lambda *a: [abs(right(*a)[0]) ** 1.001])
-    assert "zero_at_issue" in project.configure(basis=BASIS, portfolio=BOOK).held().reason
-
-
-def test_independence_cannot_win_because_every_family_hit_its_boundary(project):
+    # So strong that the one family hits its boundary.
     strong = COUPLES.with_columns(pl.col("count") + 60 * (pl.col("age_x") == pl.col("age_y")))
-    held = project.configure("[fit.copula]\nfamilies = ['amh']", BASIS, lifetimes=strong).attempt()
-    assert held.status == "held" and "upper limit" in held.reason
+    project.configure("[fit.copula]\nfamilies = ['amh']", BASIS, portfolio=BOOK, lifetimes=strong)
+    reason = project.held().reason
+    assert "zero_at_issue" in reason and "upper limit" in reason
 
 
 def test_the_sensor_fires_once_when_content_has_changed_and_settled(fitted):
@@ -171,7 +139,7 @@ def test_the_sensor_fires_once_when_content_has_changed_and_settled(fitted):
 
 
 def test_a_damaged_published_file_does_not_stop_the_next_run(pending):
-    pending.configure(basis=BASIS, portfolio=BOOK)
+    pending.configure(basis=BASIS, portfolio=pensions(2))
     (pending.root / "warehouse.duckdb").write_bytes(b"not a database")
     status, output = cli("sql", "SELECT 1", "--project", pending.root)
     assert status == 1 and "cannot be opened" in output

@@ -27,7 +27,9 @@ standard_scenarios = true
 [results]
 group_by = ["team"]
 [compute]
-batch_size = 2
+batch_size = 4
+[fit.copula]
+families = ["joe", "frank"]
 [fit.compare]
 [products."o'clock <b>"]
 extends = "endowment"
@@ -259,11 +261,11 @@ def test_a_yield_curve_cohorts_and_a_fitted_family_tree(project):
     book = policies(
         {"product": "family_pension", "age_z": 15, "duration": 3}, {"term": 10, "duration": 2.25}
     )
-    project.configure(models, basis, portfolio=book, families=ages).run()
+    sql = project.configure(models, basis, portfolio=book, families=ages).computed("reserves")
     options = {"improvement": 0.01, "table_year": 2012, "valuation_date": date(2026, 12, 31)}
     expected = jointlife.value(book, TABLE, project.root / "curve.csv", **options)["reserve"]
-    assert project.sql("FROM valuation WHERE model = 'plain' ORDER BY policy_id")[
+    assert sql("FROM valuation WHERE model = 'plain' ORDER BY policy_id")[
         "reserve"
     ].to_list() == pytest.approx(expected.to_list())
-    assert project.sql("FROM hierarchical_trees")["node"].to_list() == ["((x,z),y)", "(x,z)"]
-    assert project.value("SELECT count(DISTINCT state) FROM reserves WHERE model = 'family'") == 8
+    assert sql("FROM hierarchical_trees")["node"].to_list() == ["((x,z),y)", "(x,z)"]
+    assert sql("SELECT count(DISTINCT state) FROM reserves WHERE model = 'family'").item() == 8

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import Project, blocks, start
+from tests.support import Project, blocks, cli, start
 
 CHECKOUT = Path(__file__).parents[2]
 PARTS = ("assets", "engine", "pipelines", "warehouse")
@@ -35,7 +35,8 @@ def as_user(installed, tmp_path):
     for name in ("assets/__init__.py", "pipelines/__init__.py", "engine.py", "warehouse.py"):
         (tmp_path / name).write_text("owner = 'the user'\n")
     path = os.pathsep.join([str(tmp_path), str(installed)])
-    return {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": path}}
+    usual = {name: value for name, value in os.environ.items() if name != "POLARS_ENGINE_AFFINITY"}
+    return {"cwd": tmp_path, "env": usual | {"PYTHONPATH": path}}
 
 
 def files_in(folder):
@@ -49,23 +50,25 @@ def test_the_wheel_holds_every_file_under_one_name(installed):
     assert files_in(installed / "jointlife") == files_in(CHECKOUT / "jointlife") | parts
 
 
-def test_the_api_and_the_users_own_modules_import_side_by_side(installed, as_user):
+def test_the_wheels_parts_and_the_users_own_modules_import_side_by_side(installed, as_user):
     code = """
-import jointlife, assets, engine, pipelines, warehouse
+import jointlife.engine.core.errors, jointlife.warehouse.errors
+import assets, engine, pipelines, warehouse
 assert {module.owner for module in (assets, engine, pipelines, warehouse)} == {"the user"}
-print(round(jointlife.Copula("clayton", 2.0).tau(), 2), jointlife.engine.__file__)
+print(jointlife.engine.__file__)
 """
     output = subprocess.check_output([sys.executable, "-c", code], text=True, **as_user)
-    assert output.startswith(f"0.5 {installed}")
+    assert output.startswith(str(installed))
 
 
-def test_the_wheel_runs_the_example(as_user):
+def test_the_wheel_runs_the_example_that_the_docs_show(as_user):
     process = start("run", **as_user)
     output = process.communicate()[0]
     assert process.returncode == 0 and "Copula: joe, survival" in output, output
     example = Project(as_user["cwd"] / "example")
     assert example.value("SELECT count(DISTINCT policy_id) FROM valuation") == 10_000
     assert example.value("SELECT count(DISTINCT model) FROM valuation") == 3
+    assert [*example.in_the_ui().values()] == ["SUCCESS"] and "telemetry" not in output.lower()
     assert example.value("SELECT bool_and(passed) FROM checks")
     report = example.archive.report_of(example.archive.current())
     page = report.read_text("utf-8")
@@ -73,3 +76,8 @@ def test_the_wheel_runs_the_example(as_user):
     # The README's first screen is this run's own words.
     for line in blocks("text", (CHECKOUT / "README.md").read_text("utf-8"))[0].splitlines():
         assert line in output
+    queries = blocks("sql", (CHECKOUT / "docs" / "results.md").read_text("utf-8"))
+    assert len(queries) > 5
+    for query in queries:
+        status, rows = cli("sql", query, "--project", example.root)
+        assert status == 0 and len(rows.splitlines()) > 2, (query, rows)

@@ -71,7 +71,7 @@ def test_the_workbook_shows_the_cash_and_redoes_each_increase(scheme, tmp_path):
     asked = ("--project", scheme.root, "--output", tmp_path / "working.xlsx")
     assert "name one of cover/middle" in cli("explain", "cover", *asked)[1]
     assert cli("explain", "cover/middle", *asked)[0] == 0
-    book = openpyxl.load_workbook(tmp_path / "working.xlsx", data_only=True)
+    book = openpyxl.load_workbook(tmp_path / "working.xlsx", read_only=True, data_only=True)
     working, increases = (
         pl.DataFrame(rows[1:], rows[0], orient="row", infer_schema_length=None)
         for rows in (list(book[name].values) for name in ("Working", "Increases"))
@@ -83,8 +83,8 @@ def test_the_workbook_shows_the_cash_and_redoes_each_increase(scheme, tmp_path):
     assert risen.height > 30
     assert risen["amount_both"].to_list() == pytest.approx(first * risen["index"])
 
-    sheet = openpyxl.load_workbook(tmp_path / "working.xlsx")["Increases"]
-    cells = {cell.coordinate: cell.value for cell in sheet[2]}
+    sheet = openpyxl.load_workbook(tmp_path / "working.xlsx", read_only=True)["Increases"]
+    cells = {cell.coordinate: cell.value for cell in sheet[2] if cell.value is not None}
     functions = {
         "NORMSDIST": stats.norm.cdf,
         "NORMDIST": lambda d, *_: stats.norm.pdf(d),

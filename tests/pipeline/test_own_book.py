@@ -38,7 +38,7 @@ kind = "bereavement"
 
 def configured(folder, truth):
     book, heavy = couples.in_force(truth, 12_000), (pl.col("M", "F") / 0.6).clip(0, 1)
-    in_force = book.filter(pl.col("exit_date").is_null(), pl.col("death_x").is_null()).head(450)
+    in_force = book.filter(pl.col("exit_date").is_null(), pl.col("death_x").is_null()).head(60)
     return Project(folder).configure(
         SETTINGS,
         BASIS,

@@ -2,15 +2,20 @@
 
 import multiprocessing
 import os
+import resource
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
+from jointlife.pipelines import config
+from jointlife.pipelines.opening import Caller
 from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.archive.history import RECALIBRATION
 
-from tests.support import COMMAND, Project, amount, cli, start, until
+from jointlife.commands.running import executed
+from tests.pipeline.projects import NO_ANALYSIS
+from tests.support import Project, amount, cli, in_memory, policies, start
 
 TOTAL = "SELECT sum(reserve) FROM valuation"
 
@@ -34,6 +39,7 @@ def run_until_killed(root, place):
 
 
 def test_a_killed_run_leaves_the_warehouse_whole_and_the_next_clears_up(pending):
+    pending.configure(NO_ANALYSIS, portfolio=policies(amount=2))
     server = multiprocessing.get_context("forkserver")
     server.set_forkserver_preload(["tests.pipeline.preloaded"])
     for place, published in {"warehouse.duckdb": 1, "saved published": 2}.items():
@@ -51,21 +57,22 @@ def test_a_killed_run_leaves_the_warehouse_whole_and_the_next_clears_up(pending)
 
 def test_a_run_that_cannot_write_says_so_and_changes_nothing(pending):
     # A limit on the size of files stands in for a full disk.
-    limited = ["sh", "-c", 'ulimit -f 4000; exec "$0" run "$1"', COMMAND, pending.root]
-    process = subprocess.Popen(limited, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-    output = process.communicate()[0]
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2_000_000, usual[1]))
+    try:
+        status, output = cli("run", pending.root)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     # Whichever of Dagster's instance and the draft reaches the limit first.
     assert "cannot be opened" in output or "File too large" in output
-    assert process.returncode == 1 and "Traceback" not in output
-    assert amount(pending) == 1 and amount(pending.run()) == 2
+    assert status == 1 and "Traceback" not in output and amount(pending) == 1
 
 
-@pytest.mark.parametrize("read_only", [True, False])
-def test_a_run_publishes_while_another_process_holds_the_warehouse(pending, read_only):
-    code = f"""
+def test_a_run_publishes_while_another_process_writes_to_the_warehouse(pending):
+    code = """
 import duckdb, sys
-connection = duckdb.connect(sys.argv[1], read_only={read_only})
-{read_only} or connection.sql("CREATE TABLE scratch AS FROM range(1000)")
+connection = duckdb.connect(sys.argv[1])
+connection.sql("CREATE TABLE scratch AS FROM range(1000)")
 print("open", flush=True)
 sys.stdin.read()
 print(connection.sql("SELECT amount FROM policies").fetchall())
@@ -81,32 +88,37 @@ print(connection.sql("SELECT amount FROM policies").fetchall())
     assert amount(pending) == 2 and pending.value("SELECT count(*) FROM analysis_of_change") == 6
 
 
-def test_a_second_run_waits_for_the_first_in_a_folder_with_an_odd_name(pending):
+def test_a_second_run_waits_until_ctrl_c_ends_the_first_in_a_folder_with_an_odd_name(pending):
+    pending.configure(NO_ANALYSIS, portfolio=policies(amount=2))
     project = Project(pending.root.rename(pending.root.with_name("Q4 [final] what? now")))
-    process = start("run", project.root)
-    until(project.archive.work.exists)
-    project.run()
-    output = process.communicate()[0]
-    assert process.returncode == 0 and "telemetry" not in output.lower(), output
-    assert list(project.root.parent.iterdir()) == [project.root]
-    runs = project.sql("FROM runs ORDER BY started_at")
-    assert runs["status"].to_list() == ["published"] * 3
-    assert runs["finished_at"][1] < runs["started_at"][2]
-    assert project.in_the_ui() == {runs["run_id"][1]: "SUCCESS"}
-
-
-def test_ctrl_c_ends_a_run_plainly_and_dagster_shows_that_it_ended(pending):
-    process = start(
+    first = start(
         "run",
-        pending.root,
+        project.root,
         start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    assert any("valuing the portfolio" in line for line in process.stdout)
-    os.killpg(process.pid, signal.SIGINT)
-    output = process.communicate()[0]
-    assert process.returncode == 130 and "Traceback" not in output
-    stopped = pending.archive.records()[-1]
-    assert stopped.status == "failed" and "Ctrl-C" in stopped.reason and amount(pending) == 1
-    assert not pending.archive.report_of(stopped).exists() and not pending.archive.work.exists()
-    until(lambda: pending.in_the_ui() == {stopped.run_id: "FAILURE"}, 60)
+    assert any("valuing the portfolio" in line for line in first.stdout)
+    # Frozen, so that it still has the lock when the second run asks for it.
+    os.killpg(first.pid, signal.SIGSTOP)
+    left = []
+
+    def stop_the_first(said):
+        if said.startswith("waiting for another run"):
+            os.killpg(first.pid, signal.SIGINT)
+            os.killpg(first.pid, signal.SIGCONT)
+            left.extend([first.communicate()[0], amount(project), project.archive.work.exists()])
+
+    try:
+        caller = Caller(lambda *_: ("", {}), stop_the_first)
+        executed(config.load(project.root), caller, RECALIBRATION, in_memory())
+    finally:
+        first.kill()
+    output, published, has_draft = left
+    assert first.returncode == 130 and "Traceback" not in output
+    assert published == 1 and not has_draft
+    _, stopped, second = project.archive.records()
+    assert stopped.status == "failed" and "Ctrl-C" in stopped.reason
+    assert not project.archive.report_of(stopped).exists()
+    assert project.in_the_ui() == {stopped.run_id: "FAILURE"}
+    assert stopped.finished_at < second.started_at and amount(project) == 2
+    assert list(project.root.parent.iterdir()) == [project.root]

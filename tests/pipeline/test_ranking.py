@@ -4,6 +4,7 @@ import json
 
 import polars as pl
 import pytest
+from jointlife.engine.estimation.copula_fit import candidates_of
 from jointlife.engine.estimation.ranking import BEHIND
 
 import jointlife
@@ -38,7 +39,16 @@ def no_test_by_age_gap(monkeypatch):
 
 
 @pytest.mark.usefixtures("no_test_by_age_gap")
-def test_the_canadian_couples(project):
+def test_the_canadian_couples(project, monkeypatch):
+    # A configuration can only ask for each family in the same orientations.
+    monkeypatch.setattr(
+        "jointlife.engine.estimation.ranking.candidates_of",
+        lambda options: [
+            each
+            for each in candidates_of(options)
+            if (each.family, each.orientation) in CANADIAN or each.family == "independence"
+        ],
+    )
     sql = project.configure(
         "[fit.compare]\n[fit.copula]\nfamilies = ['gumbel', 'clayton', 'frank']\n"
         "[fit.markov]\nsource = 'couples'\n[models.independent]\nkind = 'independent'",

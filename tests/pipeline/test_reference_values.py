@@ -164,7 +164,18 @@ def test_the_rate_tables_of_the_thesis_products_are_the_quotes(reference):
 
 @pytest.mark.filterwarnings("ignore:.* rows repeat another")
 def test_censored_fits_to_the_canadian_couples():
-    fits = jointlife.fit_copula(published_data("canadian_couples.csv"), diagnostics=False)
+    fits = pl.concat(
+        jointlife.fit_copula(
+            published_data("canadian_couples.csv"),
+            families=families,
+            orientations=[orientation],
+            diagnostics=False,
+        )
+        for orientation, families in {
+            "survival": ["frank", "gumbel", "joe"],
+            "distribution": ["amh", "clayton"],
+        }.items()
+    )
     expected = {
         ("frank", "survival"): (85.81, 9.98, 89.39, 8.12, 3.368, -9975.50),
         ("amh", "distribution"): (85.90, 10.00, 90.05, 8.82, 0.911, -9976.43),
@@ -177,7 +188,8 @@ def test_censored_fits_to_the_canadian_couples():
         fit = fit.select("mode_x", "dispersion_x", "mode_y", "dispersion_y", "theta", "loglik")
         assert (np.abs(fit.to_numpy()[0] - figures) < [0.006] * 4 + [0.001, 0.006]).all()
     assert fits.filter("selected").select("family", "method", "couples").rows() == [
-        ("frank", "censored", 14_889)
+        ("frank", "censored", 14_889),
+        ("amh", "censored", 14_889),
     ]
 
 

@@ -21,8 +21,8 @@ def scheme(tmp_path_factory):
     text = (project.root / "jointlife.toml").read_text()
     text = text.replace('"scheme"', '"scheme", "policy_id"')
     project.write("jointlife.toml", text + (project.root / "fading.toml").read_text() + QUICK)
-    status, output = cli("run", project.root)
-    assert status == 0 and "Warning" not in output, output
+    output = project.summarised()
+    assert "Warning" not in output, output
     assert f"{VALUES.filter(model='markov')['reserve'].sum():,.0f}" in output.split("Liability")[1]
     return project
 
@@ -237,13 +237,13 @@ def plain_value(row):
 
 @pytest.fixture(scope="module")
 def large_scheme(tmp_path_factory):
-    """Its 1,000 members count as too many for reserves by year."""
+    """Its 200 members count as too many for reserves by year."""
     project = Project(tmp_path_factory.mktemp("extract"))
-    rows = list(extract(1000, np.random.default_rng(12)))
+    rows = list(extract(200, np.random.default_rng(12)))
     project.write("extract.csv", pl.DataFrame(map(as_exported, rows)))
     project.write("jointlife.toml", MAPPING + QUICK)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(settings, "MOST_INDIVIDUAL_YEARS", 1000)
+        patch.setattr(settings, "MOST_INDIVIDUAL_YEARS", 200)
         return project.run(), rows
 
 
@@ -255,13 +255,13 @@ def test_a_large_scheme_keeps_no_reserves_by_year_unless_asked_and_says_so(large
     )
 
 
-def test_an_extract_of_1000_members_needs_only_a_mapping(large_scheme):
+def test_an_extract_of_200_members_needs_only_a_mapping(large_scheme):
     project, rows = large_scheme
     reserves = project.sql("FROM valuation ORDER BY policy_id")["reserve"]
     np.testing.assert_allclose(reserves, expected := list(map(plain_value, rows)), rtol=1e-9)
     assert project.sql("SELECT sum(policies), sum(members), count(*) FROM liability").row(0) == (
         len(rows),
-        1000,
+        200,
         2,
     )
     main = sum(value for value, row in zip(expected, rows, strict=True) if row["section"] == "Main")

@@ -17,7 +17,11 @@ def starter(folder, template):
 @pytest.mark.parametrize(("template", "products"), [("protection", 4), ("research", 9)])
 def test_a_starter_runs_without_a_warning_and_shows_every_product(tmp_path, template, products):
     project, settings = starter(tmp_path, template)
-    project.write("policies.csv", pl.read_csv(tmp_path / "policies.csv").head(60))
+    book = pl.read_csv(tmp_path / "policies.csv")
+    first_of_each = book.unique(
+        "Plan" if "Plan" in book else "product", keep="first", maintain_order=True
+    )
+    project.write("policies.csv", first_of_each)
     project.write("jointlife.toml", settings + QUICK)
     summary, page = project.reported()
     valued = project.sql("SELECT DISTINCT product FROM totals")["product"]
@@ -82,5 +86,5 @@ def test_a_reserve_near_zero_gets_no_percentage(project):
     book = "policy_id,product,amount,age_x,age_y,term,premium_term,duration\n"
     book += "A,first_death,100000,40,38,30,30,1\n"
     models = "[models.strong]\nkind = 'copula'\nfamily = 'frank'\ntheta = 3"
-    summary, _ = project.configure(models, portfolio=book).reported()
+    summary = project.configure(models, portfolio=book).summarised()
     assert "Dependence" in summary and "Of the liability" not in summary

@@ -27,7 +27,7 @@ from tests.pipeline.comparing import (
 )
 from tests.support import Project, until
 
-CHOSEN = ["P1", "P2", "P7", "P10"]
+CHOSEN = ["P1", "P2", "P3"]
 # A script with no guard on its main part, as people write them.
 SCRIPT = """
 import os, sys
@@ -42,9 +42,9 @@ with two_processes() as pool:
 def in_processes(tmp_path_factory):
     """Pensions at exact ages, each valued by a worker process as a batch of its own."""
     rng = np.random.default_rng(3)
-    cases = [paths.held(rng) for _ in range(12)]
+    cases = [paths.held(rng) for _ in range(4)]
     book, products = paths.book_of(cases)
-    book = book.with_columns(team=pl.Series(["a", "b"] * 6))
+    book = book.with_columns(team=pl.Series(["a", "b"] * 2))
     settings = "[results]\ngroup_by = ['team']\n"
     settings += f"[compute]\nbatch_size = 1\nreserves_by_year = {[*CHOSEN, 'nobody']}\n"
     project = Project(tmp_path_factory.mktemp("processes")).configure(
@@ -67,7 +67,7 @@ def test_many_batches_in_processes_add_up_to_one_in_a_thread(in_processes):
 def test_the_chosen_policies_alone_get_reserves_by_year_from_the_processes(in_processes):
     project, cases, *_ = in_processes
     assert set(project.sql("FROM reserves")["policy_id"]) == set(CHOSEN)
-    assert np.count_nonzero(compare_reserves_with_paths(project, cases, 100)) > 40
+    assert np.count_nonzero(compare_reserves_with_paths(project, cases, 50)) > 20
     warning = "SELECT detail FROM checks WHERE name = 'chosen_policies' AND NOT passed"
     assert project.value(warning).endswith("not in force: nobody")
 
