@@ -219,7 +219,9 @@ def _times(col: Rows) -> None:
                 .then(day.dt.offset_by(pl.format("{}y", passed)))
                 .otherwise(day)
             )
-        time = col.time_of(day)
+        # A time reads its day dozens of times, and each would work the day out again.
+        col.add(**{TIMES[name]: day})
+        time = col.time_of(day := pl.col(TIMES[name]))
         if col.has("start_date"):
             time = pl.coalesce(pl.col("start_time") + years_between(start, day), time)
         col.add(**{TIMES[name]: time})
