@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Container
+from functools import lru_cache
 
 import polars as pl
 
 
+@lru_cache(4096)
 def key(text: str) -> str:
     """Text as it is compared: no case, spaces or punctuation."""
     return re.sub(r"[\W_]+", "", text.casefold())

@@ -63,6 +63,8 @@ def _failures(schema: pa.DataFrameSchema, frame: pl.DataFrame) -> list[_Failure]
     frame = frame.with_columns(**blanks).with_columns(pl.col(pl.Date).clip(date.min, date.max))
     schema, present = copy(schema), present | set(blanks)
     schema.checks = list(compress(schema.checks, map(present.issuperset, reads)))
+    # pandera would copy every column's schema, and a file has few of the optional ones.
+    schema.columns = {n: c for n, c in schema.columns.items() if c.required or n in present}
     # The context outranks the environment and the user's own settings, on this thread alone.
     with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
         try:
