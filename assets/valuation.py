@@ -124,9 +124,7 @@ def scenarios(run: ThisRun) -> Result:
 
 
 @dg.multi_asset(
-    outs=out(
-        "analysis_of_change", stage("valuation", "analysis_of_change", "analysis_of_change_parts")
-    ),
+    outs=out("analysis_of_change", stage("valuation", *change.TABLES)),
     deps=["reserves"],
     check_specs=warns(
         "analysis_of_change",
@@ -142,10 +140,11 @@ def analysis_of_change(run: ThisRun) -> Result:
         readable = Finding.not_run("no earlier run is published")
     elif isinstance(run.before, str) or run.previous is None:
         readable = Finding(False, f"There is no analysis of change, as {run.before}")
+    elif why := change.why_not(run):
+        readable = Finding(False, f"There is no analysis of change, as {why}")
     else:
         readable = Finding(True, f"Run {run.previous.run_id[:8]} was read")
-        for table, rows in change.analyse(run, run.before).items():
-            run.store.append(table, rows)
+        change.write(run, run.before)
         figures["since"] = run.previous.run_id
         figures |= _by_model(run, "change", "change", "analysis_of_change")
     return dg.MaterializeResult(

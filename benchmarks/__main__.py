@@ -11,6 +11,7 @@ _PARTS = {
     "pensions": ("pensions", "against_bare_loop"),
     "growth": ("pensions", "growth"),
     "linked": ("pensions", "linked"),
+    "movement": ("pensions", "movement"),
     "cluster": ("pensions", "cluster"),
     "whole": ("whole_run", "whole_run"),
     "hard": ("whole_run", "hard_cases"),

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import duckdb
 import numpy as np
+import polars as pl
 
 import jointlife
 from benchmarks import books, pension_book
 from benchmarks.books import report, timed
-from benchmarks.running import Measured, apart, new_folder, run
+from benchmarks.running import Measured, apart, command, new_folder, run
 
 _PEER_POLICIES = 20_000
 
@@ -90,6 +91,28 @@ def linked() -> None:
         )
         seconds = run(folder, what, 2).seconds
         report("The same, against 250,000 plain pensions", f"{seconds / plain:.2f} times as long")
+
+
+def _write_later(folder: Path, size: int) -> None:
+    """A month on: one member in 500 has gone, and the curve has risen."""
+    book = pension_book.pensions(size)
+    book.filter(pl.int_range(pl.len()) % 500 > 0).write_csv(folder / "policies.csv")
+    pension_book.CURVE.with_columns(pl.col("rate") + 0.001).write_csv(folder / "curve.csv")
+    settings, later = folder / "jointlife.toml", pension_book.TODAY.replace(month=2)
+    settings.write_text(settings.read_text().replace(str(pension_book.TODAY), str(later)))
+
+
+def _then_later(size: int) -> tuple[float, float]:
+    first = _project(size)
+    apart(_write_later, first.folder, size)
+    return first.seconds, command("run", str(first.folder))[0]
+
+
+def movement() -> None:
+    """Each run is taken less a run of 100 pensions at the same date."""
+    first, later = np.subtract(_then_later(200_000), _then_later(100))
+    figures = f"{later:.1f} s against {first:.1f} s: {later / first:.2f} times as long"
+    report("200,000 pensions at a later date with their movement, less start-up", figures)
 
 
 def cluster() -> None:

@@ -62,14 +62,14 @@ def _beside_published(archive: Archive, trial: RunRecord) -> Exhibit:
 
 
 def describe(record: RunRecord, highlights: Highlights, folder: Path) -> str:
-    by_parts = highlights.groups or highlights.products
+    by_parts, moved = highlights.groups or highlights.products, highlights.movement
     parts = [
-        _lines([" ".join([f"Valuation at {record.valuation_date}.", *highlights.headline[:1]])]),
+        _lines([" ".join([f"{highlights.title(record)}.", *highlights.headline[:1]])]),
         _table(highlights.liability),
         _table(highlights.effects),
         "The basis\n" + _lines(highlights.basis, "  "),
         _table(by_parts) if len(by_parts.rows) > 1 else "",
-        _table(highlights.movement) if len(highlights.movement.rows) > 2 else "",
+        f"{_table(moved.causes)}\n{_lines([moved.lead])}" if len(moved.causes.rows) > 2 else "",
         _table(highlights.scenarios),
         _lines([*highlights.fits, " ".join(highlights.verdict)]).strip(),
         "\n".join(

@@ -89,11 +89,12 @@ class Rule:
         announced = self.announced_for(time)
         return np.where(np.isnan(announced), rate, announced)
 
-    def revaluation(self, years: Floats) -> Floats:
-        """I(T) held between (1 + floor)^T and (1 + cap)^T: the limits are on the whole period."""
+    def revaluation(self, years: Floats, begins: Floats) -> Floats:
+        """The index's rise over T years, held between (1 + floor)^T and (1 + cap)^T: the limits are
+        on the whole period."""
         lowest = 0 if self.floor is None else (1 + self.floor) ** years
         highest = np.inf if self.cap is None else (1 + self.cap) ** years
-        return np.clip(self.index.level(years), lowest, highest)
+        return np.clip(self.index.level(begins + years) / self.index.level(begins), lowest, highest)
 
 
 # A policy names its rule by its place here, counted from 1; 0 is a fixed rate.

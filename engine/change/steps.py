@@ -4,27 +4,26 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import polars as pl
+from jointlife.engine.assumptions.interest import Interest
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.change.bases import bases_between
-from jointlife.engine.change.parts import Totals, portfolio_parts, time_parts, whole
+from jointlife.engine.change.parts import AT_NEW_INTEREST, ON_NEW_ROWS
+from jointlife.engine.change.tables import PARTS, Movement, as_tables
 from jointlife.engine.core.errors import ModelError
-
-_STEPS = pl.Schema(
-    {
-        "model": pl.String,
-        "position": pl.Int32,
-        "step": pl.String,
-        "note": pl.String,
-        "reserve_before": pl.Float64,
-        "reserve_after": pl.Float64,
-    }
-)
+from jointlife.engine.results.sums import summed
 
 
 class Position(NamedTuple):
     basis: ValuationBasis
-    reserves: dict[str, float]  # the total under each model
+    reserves: pl.DataFrame  # the `reserve` by model and by today's groups
     stand_ins: frozenset[str]  # the models whose values count in another's total
+
+
+class Split(NamedTuple):
+    """What `parts.split` gave for each batch, and whether all could value the new policies."""
+
+    batches: list[pl.DataFrame]
+    has_portfolio: bool
 
 
 def _same(a: ValuationBasis, b: ValuationBasis) -> bool:
@@ -37,17 +36,46 @@ def _gives_its_totals(basis: ValuationBasis, new: Position) -> bool:
     return _same(basis, new.basis) and (same_models or not new.stand_ins)
 
 
-def _parts(steps: pl.DataFrame, valued: dict[str, Totals]) -> pl.DataFrame:
-    """A step is split where it and the one before it could be valued alone."""
-    rows = []
-    for model, step, change in steps.select("model", "step", "change").iter_rows():
-        parts, old = {step: change}, valued.get("time", {}).get(model, {})
-        if step == "time" and step in valued:
-            parts = time_parts(change, old)
-        elif step == "portfolio" and {"time", step} <= valued.keys():
-            parts = portfolio_parts(change, old, valued[step].get(model, {}))
-        rows += [{"model": model, "step": step, "part": p, "change": c} for p, c in parts.items()]
-    return pl.DataFrame(rows).with_columns(position=pl.int_range(1, pl.len() + 1).over("model"))
+def _next_interest(between: dict[str, ValuationBasis], new: Position) -> Interest | None:
+    """Where that is the next thing to change, and not the last."""
+    portfolio, interest = between["portfolio"], between["interest"]
+    is_next = _same(between["dependence"], portfolio) and not _same(interest, portfolio)
+    return interest.interest if is_next and not _gives_its_totals(interest, new) else None
+
+
+class _Ledger:
+    """The moves so far, by model, group, step and part."""
+
+    def __init__(self, old: Position, new: Position) -> None:
+        self.opening, self.moves = old.reserves, list[pl.DataFrame]()
+        self.keys = ["model", *new.basis.settings.results.group_columns]
+        # A model that only one of the runs has moves under `other`.
+        common = old.basis.settings.all_models.keys() & new.basis.settings.all_models.keys()
+        self.is_common = pl.col("model").is_in(list(common))
+
+    def _parts_in(self, split: Split) -> pl.DataFrame:
+        nothing = self.opening.clear().select(*self.keys, part=pl.lit(""), change="reserve")
+        return summed(
+            [nothing.clear(), *(f for f in split.batches if f.height)], *self.keys, "part"
+        )
+
+    def reserves_in(self, split: Split, part: str) -> pl.DataFrame:
+        return self._parts_in(split).filter(part=part).select(*self.keys, reserve="change")
+
+    def add_parts(self, split: Split) -> None:
+        parts, self.opening = self._parts_in(split), self.reserves_in(split, "opening")
+        if split.has_portfolio:
+            parts = parts.with_columns(pl.col("part").replace(ON_NEW_ROWS, "conventions"))
+        for step in ("time", "portfolio")[: 1 + split.has_portfolio]:
+            of_step = parts.filter(self.is_common, pl.col("part").is_in(PARTS[step]))
+            self.moves.append(of_step.with_columns(step=pl.lit(step)))
+
+    def move_to(self, step: str, reserves: pl.DataFrame) -> None:
+        so_far = [self.opening.rename({"reserve": "change"}), *self.moves]
+        rows = [frame.select(*self.keys, change=-pl.col("change")) for frame in so_far]
+        rows += [reserves.rename({"reserve": "change"})] if reserves.height else []
+        moves = summed(rows, *self.keys).filter(self.is_common | (step == "other"))
+        self.moves.append(moves.with_columns(step=pl.lit(step), part=pl.lit(step)))
 
 
 def analyse(
@@ -55,45 +83,45 @@ def analyse(
     new: Position,
     same_book: bool,
     same_terms: bool,
-    value: Callable[[str, ValuationBasis], Totals],
-) -> tuple[pl.DataFrame, pl.DataFrame]:
+    split: Callable[[ValuationBasis, ValuationBasis, Interest | None], Split],
+    value: Callable[[str, ValuationBasis], pl.DataFrame],
+) -> Movement:
     """The steps, which add up exactly, and their parts.
 
-    `value` gives a step's totals on its basis: for `time` those of the old policies rolled on, and
-    for every later step those of the new policies. It is not called where nothing has changed.
+    `split` gives the parts of `time` and `portfolio`, from the old basis at each date. `value`
+    gives the new policies' reserves on a step's basis. Neither is called where nothing has changed.
     Unless the two runs completed their rows on the `same_terms`, `portfolio` has the new extract on
     the old terms, and a step `assumptions` follows it.
     """
-    common = old.basis.settings.all_models.keys() & new.basis.settings.all_models.keys()
-    valued: dict[str, Totals] = {"time": {}, "portfolio": {}} if same_book else {}
-    # The basis on which `reserves` are those of the new policies, once there is one.
-    reserves, current = old.reserves, old.basis if same_book else None
     between = bases_between(old.basis, new.basis, old.stand_ins, same_terms)
-    ends: list[tuple[str, str | None, dict[str, float]]] = []
-    for step, basis in {"time": old.basis, **between}.items():
-        note = None
+    ledger, notes = _Ledger(old, new), dict[str, str | None].fromkeys(["time", *between, "other"])
+    later = "counted in a later step, as it cannot be valued alone: {}"
+    # The basis on which the ledger has the new policies' reserves, once there is one.
+    current, in_parts = (old.basis, {"time", "portfolio"}) if same_book else (None, set())
+    known: dict[str, pl.DataFrame] = {}
+    if not same_book:
+        interest = _next_interest(between, new) if same_terms else None
         try:
-            if step == "time" and not same_book:
-                valued[step] = value(step, basis)
-                reserves = whole(valued[step])
-            elif step != "time" and not (current and _same(basis, current)):
-                on_old_terms = step == "portfolio" and "assumptions" in between
-                is_last = _gives_its_totals(basis, new) and not on_old_terms
-                if step == "portfolio" or not is_last:
-                    valued[step] = value(step, basis)
-                reserves = new.reserves if is_last else whole(valued[step])
-                current = None if on_old_terms else basis
+            ledger.add_parts(parts := split(old.basis, between["portfolio"], interest))
+            if interest and parts.has_portfolio:
+                known["interest"] = ledger.reserves_in(parts, AT_NEW_INTEREST)
+            in_parts = {"time", "portfolio"} if parts.has_portfolio else {"time"}
         except ModelError as error:
-            note = f"counted in a later step, as it cannot be valued alone: {error}"
-        # A model that only one of the runs has moves under `other`.
-        ends.append((step, note, old.reserves | {name: reserves.get(name, 0.0) for name in common}))
-    rows, before = [], old.reserves
-    for position, (step, note, after) in enumerate([*ends, ("other", None, new.reserves)], 1):
-        rows += [
-            (name, position, step, note, before.get(name, 0.0), after.get(name, 0.0))
-            for name in sorted(old.reserves | new.reserves)
-        ]
-        before = after
-    steps = pl.DataFrame(rows, _STEPS, orient="row")
-    steps = steps.with_columns(change=pl.col("reserve_after") - pl.col("reserve_before"))
-    return steps, _parts(steps, valued) if rows else pl.DataFrame()
+            notes["time"] = later.format(error)
+    for step, basis in between.items():
+        on_old_terms = step == "portfolio" and not same_terms
+        is_done = not same_book and step in in_parts
+        if not (is_done or (current and _same(basis, current))):
+            is_last = _gives_its_totals(basis, new) and not on_old_terms
+            try:
+                if step not in known:
+                    known[step] = new.reserves if is_last else value(step, basis)
+                ledger.move_to(step, known[step])
+            except ModelError as error:
+                notes[step] = later.format(error)
+                continue
+            in_parts -= {step}
+        current = None if on_old_terms else basis
+    ledger.move_to("other", new.reserves)
+    models = sorted({*old.reserves["model"], *new.reserves["model"]})
+    return as_tables(models, ledger.opening, ledger.moves, notes, in_parts)

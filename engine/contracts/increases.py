@@ -11,15 +11,21 @@ from jointlife.engine.core.schedule import FOR_LIFE, whole_years
 # With more different rates than this, few policies could share a projection in any case.
 _MOST_RATES = 200
 # The fields of `Increases` that have a value for each leg, and are fields of `Legs` too.
-TERMS = ("indexation", "first_increase", "rule", "revaluation", "revaluation_rule", "today")
+TERMS = (
+    *("indexation", "first_increase", "rule"),
+    *("revaluation", "revaluation_rule", "today", "stated_before"),
+)
 
 
-def revaluation_factor(rate: Floats, rule: Ints, rules: Rules, years: Floats) -> Floats:
-    """What a deferred amount of 1 becomes in these years from the valuation date: by its rule, or
-    without one, (1 + rate)^years."""
+def revaluation_factor(
+    rate: Floats, rule: Ints, rules: Rules, years: Floats, stated_before: Floats
+) -> Floats:
+    """What a deferred amount of 1 becomes in these years: by its rule, or without one,
+    (1 + rate)^years. They begin `stated_before` years before the valuation date."""
     factor = (1 + rate) ** years
     for number in np.unique(rule[rule > 0]).tolist():
-        factor = np.where(rule == number, rules[number - 1].revaluation(years), factor)
+        by_rule = rules[number - 1].revaluation(years, -stated_before)
+        factor = np.where(rule == number, by_rule, factor)
     return factor
 
 
@@ -34,6 +40,7 @@ class Increases:
     revaluation: Floats = field(default_factory=lambda: scalar(0.0))
     revaluation_rule: Ints = field(default_factory=lambda: scalar(0))
     today: Floats = field(default_factory=lambda: scalar(0.0))  # from which rules count time
+    stated_before: Floats = field(default_factory=lambda: scalar(0.0))  # revaluation until today
     rules: Rules = ()
 
     @property
@@ -80,9 +87,9 @@ class Increases:
         if self.rule.any():
             index = index * self._by_rules(count)
         if self.is_revalued.any():
-            years = np.maximum(time - self.today, 0)
+            years = np.maximum(time - self.today + self.stated_before, 0)
             index = index * revaluation_factor(
-                self.revaluation, self.revaluation_rule, self.rules, years
+                self.revaluation, self.revaluation_rule, self.rules, years, self.stated_before
             )
         return index
 

@@ -50,6 +50,7 @@ class Legs(Rows):
     revaluation: Floats = _usually(0.0)
     revaluation_rule: Ints = _usually(0)
     today: Floats = _usually(0.0)
+    stated_before: Floats = _usually(0.0)
     share: Floats = _usually(0.0)  # the factor on the stream's `share_states`
     loan_rate: Floats = _usually(0.0)
     loan_ends: Floats = _usually(0.0)
@@ -61,7 +62,10 @@ class Legs(Rows):
     point: Ints = _usually(0)  # the lives' model point then
     policy_year: Ints = _usually(0)  # whole years since issue
     since_issue: Floats = _usually(0.0)
-    curve_time: Floats = _usually(0.0)  # where that time lies on the yield curve
+    curve_time: Floats = _usually(0.0)  # where the date of the value lies on the yield curve
+    valued_at: Floats = _usually(0.0)  # that date, in years from the time of the model point
+    lapses_from: Floats = _usually(0.0)  # nobody lapses before this time
+    surrenders_from: Floats = _usually(0.0)  # no exit before this time has a surrender value
 
     def increases(self, stream: Stream) -> Increases:
         return Increases(**{name: getattr(self, name) for name in TERMS}, rules=stream.rules)
@@ -104,6 +108,19 @@ class Legs(Rows):
             policy_year=whole_years(now),
             **increases.terms,
         )
+
+    def valued_later(self, stream: Stream, years: Floats) -> "Legs":
+        """Of legs that are seen from now: the payments that are left so many years on, valued then.
+
+        The lives stay at their model points, so they meet their expected deaths meanwhile.
+        """
+        if not years.any():
+            return self
+        opens = np.maximum(self.opens, years)
+        if stream.schedule.frequency == 0:  # its one payment comes when it closes
+            opens = np.where(self.closes > years + INSTANT, self.opens, self.closes)
+        last_anniversary = whole_years(self.since_issue + years) - self.since_issue
+        return replace(self, opens=opens, valued_at=years, surrenders_from=last_anniversary.clip(0))
 
 
 def to_the_end(stream: Stream, legs: Legs) -> Iterator[tuple[Stream, Legs]]:

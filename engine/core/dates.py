@@ -1,6 +1,6 @@
 """Times between calendar dates, as column expressions."""
 
-from datetime import date
+from datetime import date, timedelta
 from typing import Literal
 
 import polars as pl
@@ -39,6 +39,19 @@ def years_from(origin: pl.Expr, day: pl.Expr) -> pl.Expr:
 def time_to(day: date, origin: date) -> float:
     """The same for one day."""
     return float(pl.select(years_from(pl.lit(origin), pl.lit(day))).item())
+
+
+def years_passed(since: date, until: date, day: pl.Expr) -> pl.Expr:
+    """In the months of payments that fall on the monthly anniversaries of a day, so that none is
+    counted twice or left out.
+
+    Payments with no day fall on each valuation date: from one month's end to another's, whole
+    months pass.
+    """
+    plain = time_to(until, since)
+    if all((end + timedelta(1)).day == 1 for end in (since, until)):
+        plain = until.year - since.year + (until.month - since.month) / 12
+    return (years_from(pl.lit(since), day) - years_from(pl.lit(until), day)).fill_null(plain)
 
 
 def as_age(exact: pl.Expr, basis: AgeBasis) -> pl.Expr:

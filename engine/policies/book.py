@@ -27,7 +27,7 @@ _AT_ISSUE = [
 _ORIGIN = ["premium_term", "duration", "issue_year", "issued_today"]
 _RETIREMENT = ["start_time", "deferral"]
 _TODAY = [f"{name}_{life}" for name in ("attained_age", "death_age") for life in LIVES]
-_TODAY += ["duration", "state", "death_year", "state_duration", "years_widowed", "rolled"]
+_TODAY += ["duration", "state", "death_year", "state_duration", "years_widowed", "survived"]
 
 
 def needs_term(model: Model, product: Product) -> bool:
@@ -128,8 +128,13 @@ class Book(Columns):
 
     @cached_property
     def duration(self) -> Floats:
-        """`rolled` moves rows on from the date at which they were stated, with nobody dying."""
-        return self.column("duration", 0) + self.column("rolled", 0)
+        """`survived` moves rows on from the date at which they were stated, with nobody dying."""
+        return self.column("duration", 0) + self.column("survived", 0)
+
+    @cached_property
+    def years_rolled(self) -> Floats:
+        """From the date of an earlier extract, at which the rows stand, to the valuation date."""
+        return self.column("years_rolled", 0)
 
     @property
     def term(self) -> Floats:
@@ -165,7 +170,7 @@ class Book(Columns):
         """What revaluation makes of each amount, from the date of its row to its start."""
         years = np.maximum(self.column("start_time", 0) - self.column("duration", 0), 0)
         rate, rule = self.column("revaluation", 0), self.rule("revaluation", rules)
-        return revaluation_factor(rate, rule, rules, years)
+        return revaluation_factor(rate, rule, rules, years, self.years_rolled)
 
     def expense(self, key: str) -> Floats:
         rates = {name: getattr(expenses_of(p), key) for name, p in self.products.items()}
@@ -223,16 +228,16 @@ class Book(Columns):
 
     def _now(self, model: Model) -> ModelPoints:
         duration, stated = self.duration, self.column("duration", 0)
-        state, rolled = self.place("state", model.states), self.column("rolled", 0)
+        state, survived = self.place("state", model.states), self.column("survived", 0)
         attained = self._by_life("attained_age", self._issue_ages + stated[:, None])
         # Months differ in length, so this is not quite the age at issue. It makes the select rates
         # step exactly on the policy's anniversaries.
         issued = self._issued(model, select_age=(attained - stated[:, None]).clip(0))
-        in_state = self.column_or("state_duration", stated * (state == 0)) + rolled
+        in_state = self.column_or("state_duration", stated * (state == 0)) + survived
         points = replace(
             issued,
             state=state,
-            age=attained + rolled[:, None],
+            age=attained + survived[:, None],
             into_year=part_year(duration),
             time_in_state=in_state.clip(0),
         )
@@ -250,7 +255,7 @@ class Book(Columns):
         by = np.where(in_year, np.minimum(issued.age + year, now.age), now.age)
         after, by = (np.where(only_death, self._by_life("death_age", a), a) for a in (after, by))
         since = self.column_or("years_widowed", self.column("state_duration", UNDATED))
-        since = (since + self.column("rolled", 0)) * only_death.any(axis=1)
+        since = (since + self.column("survived", 0)) * only_death.any(axis=1)
         return replace(now, died_after=after * dead, died_by=by * dead, time_in_state=since)
 
     @cached_property

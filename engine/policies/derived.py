@@ -10,14 +10,15 @@ from datetime import date
 import polars as pl
 from jointlife.engine.assumptions.mortality import SEXES
 from jointlife.engine.contracts.products import BUILT_IN
-from jointlife.engine.core.dates import as_age, years_between, years_from
+from jointlife.engine.core.dates import as_age, years_between, years_from, years_passed
 from jointlife.engine.core.schedule import INSTANT
 from jointlife.engine.models.base import COUPLE_STATES, FAMILY_STATES, LIVES, survivors
 from jointlife.engine.policies import partners
 from jointlife.engine.policies.rows import Rows
 from jointlife.engine.settings.assumptions import Assumptions
 
-STATUSES = ("in_force", "expired", "not_issued")
+STATUSES = ("in_force", "expired", "not_issued", "left")
+EXIT_REASONS = ("death", "retirement", "transfer", "lapse", "other")
 # Each dated term of a policy, and the column that holds its time.
 TIMES = {
     "start_date": "start_time",
@@ -280,6 +281,8 @@ def complete(
     col.add(
         status=pl.when(duration < 0)
         .then(pl.lit("not_issued", status))
+        .when(col("exit_reason").is_not_null())
+        .then(pl.lit("left", status))
         .when((duration > pl.col("term") + INSTANT) | has_ended)
         .then(pl.lit("expired", status))
         .otherwise(pl.lit("in_force", status))
@@ -291,6 +294,18 @@ def complete(
         usual = (CHILD_LEAVES_AT - pl.col("age_z") + INSTANT).floor().clip(0)
         col.add(child_term=col("child_term").fill_null(usual))
     return col.frame
+
+
+def years_on(policies: pl.DataFrame, since: date, until: date) -> pl.Series:
+    """From one date to another, in each policy's own months: those of its start, unless it was
+    issued and has yet to start."""
+    col = Rows(policies, since, "last")
+    start, issue = col("start_date", pl.Date), col("issue_date", pl.Date)
+    day = pl.when(issue.is_null() | (start <= until)).then(start).otherwise(issue)
+    days = policies.with_columns(day=day).select("day")
+    # Month arithmetic is slow, and a book has far fewer days than rows.
+    few = days.unique().with_columns(years=years_passed(since, until, pl.col("day")))
+    return days.join(few, on="day", how="left", nulls_equal=True, maintain_order="left")["years"]
 
 
 def with_opening_state(

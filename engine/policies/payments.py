@@ -102,9 +102,14 @@ class Contracts:
         """Whether the row states its sums as they are today, and not as they were at issue."""
         return (self.column("premium_term", 1) == 0) | (self.column("current_amount", -1) >= 0)
 
+    @property
+    def today(self) -> Floats:
+        """The valuation date, in the policy's time."""
+        return self.column("duration", 0) + self.column("years_rolled", 0)
+
     @cached_property
     def increases(self) -> Increases:
-        today = self.column("duration", 0) if self.rule.any() else scalar(0.0)
+        today = self.today if self.rule.any() else scalar(0.0)
         return Increases(
             self.indexation, self.first_increase, self.rule, today=today, rules=self.rules
         )
@@ -208,7 +213,8 @@ class Contracts:
         growth = {
             "revaluation": self.column("revaluation", 0) * (self.anchor > 0),
             "revaluation_rule": self._rule("revaluation") * (self.anchor > 0),
-            "today": self.column("duration", 0),
+            "today": self.today,
+            "stated_before": self.column("years_rolled", 0),
         }
         for paid in annuities.paid_in(annuities.SPOUSE_ALONE, self.whole_annuities):
             unrevalued = paid.times(from_death / self.revalued)
@@ -231,7 +237,9 @@ class Contracts:
             dated = dated | ~np.isnan(self.column("increase_time", np.nan))
             dated = dated | ~np.isnan(self.column("start_time", np.nan))
             first = first + JUST_AFTER * (~dated | bool(paid.stream.moves))
-        usual = {"anchor": self.anchor, "share": paid.share, "first_increase": first}
+        # The analysis of change moves undated payments to the later extract's date.
+        anchor = self.anchor + self.column("redated", 0)
+        usual = {"anchor": anchor, "share": paid.share, "first_increase": first}
         terms = self.increases.terms | usual | terms
         return self.legs(BENEFIT, paid.sums, opens, np.minimum(closes, paid.until), **terms)
 

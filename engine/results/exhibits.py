@@ -58,7 +58,7 @@ def expected_increases(basis: ValuationBasis, years: int = 100) -> pl.DataFrame:
                 "year": time,
                 "inflation": rule.index.year_to(time)[0],
                 "increase": rule.increase(time),
-                "revaluation": rule.revaluation(time),
+                "revaluation": rule.revaluation(time, 0 * time),
             }
         )
         for rule in basis.rules

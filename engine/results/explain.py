@@ -9,7 +9,7 @@ import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.contracts.legs import BENEFIT, EXPENSE
 from jointlife.engine.contracts.streams import EVERY_STATE, Stream, while_in
-from jointlife.engine.core.arrays import Floats
+from jointlife.engine.core.arrays import Floats, scalar
 from jointlife.engine.core.schedule import INSTANT, Dates, part_year, whole_years
 from jointlife.engine.models.base import LIVES, Model
 from jointlife.engine.models.model_points import Block
@@ -110,8 +110,9 @@ def _lives(valuation: Valuation, model: Model, times: Floats) -> dict[str, Float
 
 def _calendar(today: date, policy: dict[str, object]) -> pl.Expr:
     """Each time's date: on the policy's day of the month where it is a whole month from one."""
-    time, duration = pl.col("time"), policy["duration"]
-    assert isinstance(duration, float)
+    rolled, duration = policy.get("years_rolled") or 0.0, policy["duration"]
+    assert isinstance(duration, float) and isinstance(rolled, float)
+    time = pl.col("time") + rolled
     on_its_day = []
     for day, since in (
         ("start_date", "start_time"),
@@ -124,9 +125,13 @@ def _calendar(today: date, policy: dict[str, object]) -> pl.Expr:
                 pl.format("{}mo", months.round().cast(pl.Int64))
             )
             on_its_day.append(pl.when((months - months.round()).abs() < 1e-5).then(on_day))
+    # Undated payments follow the extract's date, which whole months lead from to today's.
+    first, time = (
+        (policy["as_at"], time) if part_year(scalar(12 * rolled)) else (today, time - rolled)
+    )
     months = (time * 12 + 1e-6).floor()
     before, after = (
-        pl.lit(today).dt.offset_by(pl.format("{}mo", (months + n).cast(pl.Int64))) for n in (0, 1)
+        pl.lit(first).dt.offset_by(pl.format("{}mo", (months + n).cast(pl.Int64))) for n in (0, 1)
     )
     days = ((after - before).dt.total_days() * (time * 12 - months)).round()
     return pl.coalesce(*on_its_day, before + pl.duration(days=days))
@@ -143,7 +148,8 @@ def _working(basis: ValuationBasis, valuation: Valuation, name: str) -> pl.DataF
     )
     last = rows.filter(pl.col("expected") != 0)["time"].max()
     # A policy with nothing to come still shows its lives today.
-    nothing = pl.DataFrame({"key": 0.0, "time": 0.0, "amount": 0.0, "expected": 0.0})
+    rolled = float(valuation.book.years_rolled[0])
+    nothing = pl.DataFrame({"key": rolled, "time": rolled, "amount": 0.0, "expected": 0.0})
     rows = nothing if last is None else rows.filter(pl.col("time") <= last)
     times = rows["time"].to_numpy()
     rows = rows.with_columns(**_lives(valuation, valuation.models[name], times))
@@ -161,14 +167,19 @@ def _working(basis: ValuationBasis, valuation: Valuation, name: str) -> pl.DataF
         )
     if not basis.uses_life_table(name):
         rows = rows.drop(f"q_{life}" for life in LIVES[: valuation.book.lives])
+    times = np.where(abs(times - rolled) < INSTANT, 0, times - rolled)
     discount = basis.interest.discount(times)
-    return rows.with_columns(
-        model=pl.lit(name),
-        date=_calendar(basis.today, valuation.book.frame.row(0, named=True)),
-        spot_rate=discount ** (-1 / np.where(times == 0, 1, times)) - 1,
-        discount_factor=discount,
-        present_value=pl.col("expected") * discount,
-    ).drop("key")
+    return (
+        rows.with_columns(time=times)
+        .with_columns(
+            model=pl.lit(name),
+            date=_calendar(basis.today, valuation.book.frame.row(0, named=True)),
+            spot_rate=discount ** (-1 / np.where(times == 0, 1, times)) - 1,
+            discount_factor=discount,
+            present_value=pl.col("expected") * discount,
+        )
+        .drop("key")
+    )
 
 
 def increases(basis: ValuationBasis, policy: pl.DataFrame, until: float) -> pl.DataFrame:
@@ -178,7 +189,7 @@ def increases(basis: ValuationBasis, policy: pl.DataFrame, until: float) -> pl.D
         leg = legs.in_full()[np.zeros(1, np.int64)]
         if leg.rule[0] and leg.role[0] == BENEFIT and not (stream.is_cash or stream.in_deferment):
             rule = basis.rules[leg.rule[0] - 1]
-            time = np.arange(leg.first_increase[0], until + INSTANT)
+            time = np.arange(leg.first_increase[0] - leg.today[0], until + INSTANT)
             inflation, volatility = rule.index.year_to(time)
             columns = {"time": time, "inflation": inflation, "volatility": volatility}
             return pl.DataFrame(columns).select(
@@ -188,7 +199,7 @@ def increases(basis: ValuationBasis, policy: pl.DataFrame, until: float) -> pl.D
                 cap=pl.lit(rule.cap, pl.Float64),
                 announced=pl.Series(rule.announced_for(time), nan_to_null=True),
                 increase=rule.increase(time),
-                index=leg.increases(stream).index(time[:, None])[:, 0],
+                index=leg.increases(stream).index(time[:, None] + leg.today)[:, 0],
             )
     return pl.DataFrame()
 

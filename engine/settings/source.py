@@ -32,6 +32,7 @@ class Source(Assumption):
     day_first: bool | None = None
     date_format: str | None = None
     per: float = Field(1, gt=0)  # rates are per this many lives
+    as_at: datetime.date | None = None  # of a portfolio that is rolled forward
     observed_from: datetime.date | None = None
     observed_until: datetime.date | None = None
     duplicates: Literal["keep", "merge"] | None = None

@@ -38,7 +38,7 @@ _FEW_REPEATS = (
 
 def _amount_terms(stream: Stream, legs: Legs) -> list[Floats]:
     """What decides a date's amount and discount factor, beside its time."""
-    terms = [*legs.increases(stream).terms.values(), legs.curve_time]
+    terms = [*legs.increases(stream).terms.values(), legs.curve_time, legs.valued_at]
     terms += [legs.since_issue] * bool(stream.sum_schedule)
     terms += [legs.loan_rate, legs.loan_ends] * stream.repays_loan
     return terms + [legs.opens] * (stream.repays_loan and stream.schedule.steps == 0)
@@ -101,11 +101,12 @@ class PaymentBlock:
 
     @cached_property
     def discount(self) -> Floats:
-        """v(now + t) / v(now), where now is the legs' place on the yield curve."""
-        now, v = self._timings[0].curve_time[:, None], self.interest.discount
-        return (
-            v(now + self.times) / v(now) if now.any() else v(self.pattern_times)[self._timings[1]]
-        )
+        """v(now + t) / v(now), where now is the legs' place on the yield curve, and t runs from the
+        date at which they are valued."""
+        (terms, pattern, _), v = self._timings, self.interest.discount
+        few, same = distinct(pattern, terms.curve_time, terms.valued_at)
+        now, t = terms.curve_time[few, None], self.times[few] - terms.valued_at[few, None]
+        return (v(now + t) / v(now))[same]
 
     def date_number(self, of_cases: Floats, of_legs: Floats) -> Ints:
         """For each leg: how many of its dates come before the time."""
@@ -209,6 +210,8 @@ def _relevant(stream: Stream, legs: Legs, interest: Interest) -> Legs:
         legs = replace(legs, loan_ends=scalar(0.0))
     if not stream.sum_schedule:
         legs = replace(legs, since_issue=scalar(0.0))
+    if not stream.exits:
+        legs = replace(legs, lapses_from=scalar(0.0), surrenders_from=scalar(0.0))
     last_rate = len(stream.exits.lapse_rates) - 1 if stream.exits else 0
     legs = replace(
         legs, policy_year=np.minimum(legs.policy_year, last_rate) if last_rate else scalar(0)
@@ -230,6 +233,8 @@ def _cases(stream: Stream, legs: Legs, case_per_leg: bool) -> tuple[Ints, Ints]:
         legs.lapse_rate,
         legs.surrender_share,
         legs.policy_year,
+        legs.lapses_from,
+        legs.surrenders_from,
     )
     if not case_per_leg and 2 * len(sample) <= len(legs):
         return sample, case

@@ -95,11 +95,12 @@ class Tally:
         self.group_starts = np.append(0, np.cumsum(np.bincount(group[sample])))
         # Once they are in money, groups with the same dates make one entry in the ledger.
         pattern = payments.block.dates.pattern[payments.case[self.first_leg]]
-        first_group, entry = distinct(self.role[self.first_leg], self.line[self.first_leg], pattern)
-        self.entry_leg, self.times = (
-            self.first_leg[first_group],
-            payments.pattern_times[pattern[first_group]],
+        valued_at = payments.terms.valued_at[payments.case[self.first_leg]]
+        first_group, entry = distinct(
+            self.role[self.first_leg], self.line[self.first_leg], pattern, valued_at
         )
+        self.entry_leg = self.first_leg[first_group]
+        self.times = payments.pattern_times[pattern[first_group]] - valued_at[first_group, None]
         self.discount = payments.discount[self.timing[first_group]]
         self._to_entries = sparse.csr_array((np.ones(len(entry)), (entry, np.arange(len(entry)))))
 
@@ -194,10 +195,11 @@ class Tally:
         payments = self.payments
         premium = self.cash.charged[name].premium[payments.legs.policy]
         sign = np.select([self.role == PREMIUM, self.role == EXPENSE], [-premium, 0], 1)
-        discount = payments.interest.discount(anniversary)[payments.case]
+        time = (anniversary - payments.terms.valued_at)[payments.case]
+        discount = payments.interest.discount(time)
         paid = sign * payments.present_values(replaced) / discount
         role = np.full_like(self.role, SURRENDER)
-        self.cash.record(name, role, self.line, anniversary[payments.case], paid, discount)
+        self.cash.record(name, role, self.line, time, paid, discount)
 
 
 def as_frame(totals: Totals) -> pl.DataFrame:

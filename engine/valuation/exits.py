@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 from jointlife.engine.contracts.streams import FIRST_STATE, Stream, while_in
-from jointlife.engine.core.arrays import Floats, Ints, delayed, distinct, previous, ratio
+from jointlife.engine.core.arrays import Floats, Ints, delayed, distinct, previous, ratio, scalar
 from jointlife.engine.core.schedule import INSTANT, Dates, Schedule, next_anniversary, part_year
 from jointlife.engine.models.base import Model
 from jointlife.engine.models.model_points import Block, ModelPoints
@@ -36,12 +36,19 @@ def _persistency(model: Model, payments: PaymentBlock) -> tuple[Floats, Floats, 
     there = np.nan_to_num(model.expected(block, while_in(FIRST_STATE, schedule=yearly), 0.0))
     at_start = previous(there, 1.0)
     staying, policy_year = ratio(there, at_start), terms.policy_year[:, None] + np.arange(years)
-    lapsing = staying * lapse_rates(payments.stream, policy_year, terms.lapse_rate[:, None])
-    lapsing[:, 0] *= 1 - points.into_year
-    paid = lapsing * exits.lapse_share
+    rates = lapse_rates(payments.stream, policy_year, terms.lapse_rate[:, None])
+
+    def part_after(time: Floats) -> Floats:
+        """Of each policy year."""
+        return ((1 - points.into_year - time)[:, None] + np.arange(years)).clip(0, 1)
+
+    lapsing = staying * rates * part_after(terms.lapses_from)
+    is_paid = part_after(np.maximum(terms.lapses_from, terms.surrenders_from))
+    paid = staying * rates * is_paid * exits.lapse_share
     if exits.causes:
         moves = tuple((model.states[0], cause, share) for cause, share in exits.causes)
-        paid += ratio(model.expected(block, Stream(moves=moves, schedule=yearly), 0.0), at_start)
+        leaving = ratio(model.expected(block, Stream(moves=moves, schedule=yearly), 0.0), at_start)
+        paid += leaving * is_paid / part_after(scalar(0.0))
     return staying, lapsing, paid * terms.surrender_share[:, None]
 
 

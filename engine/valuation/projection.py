@@ -6,7 +6,7 @@ A model gives the probabilities for a block of model points and their dates. The
 amounts and discount factors, which all the models share.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
 import numpy as np
@@ -23,6 +23,7 @@ from jointlife.engine.valuation.cash_flows import CashFlows, Tally
 from jointlife.engine.valuation.exits import OnSurrender, with_exits
 
 MARGINALS = " (marginals)"  # after a model's name
+Variant = Callable[[PaymentBlock], PaymentBlock]
 
 
 def probabilities(
@@ -54,21 +55,27 @@ def present_values(
     cash: CashFlows | None = None,
     kept: KeptBlocks | None = None,
     with_marginals: Collection[str] = (),
+    variants: Mapping[str, Variant] = {},
 ) -> dict[str, Floats]:
     """Each leg's value under each of some models that have the same states.
 
     For each model in `with_marginals` there is one more value, under its name + `MARGINALS`: that
-    for independent lives with the model's two survival curves.
+    for independent lives with the model's two survival curves. There is another under each model's
+    name + each of the `variants`, which take the same probabilities to other amounts or discounts.
     """
     names = [*models, *(name + MARGINALS for name in with_marginals)]
+    names += [name + variant for name in models for variant in variants]
     values: dict[str, Floats] = {name: np.zeros(len(legs)) for name in names}
     first = next(iter(models.values()))
     for payments in payment_blocks(first, stream, points, legs, interest, kept=kept):
         tally = Tally(cash, payments) if cash else None
+        varied = {variant: vary(payments) for variant, vary in variants.items()}
         for name, model in models.items():
             on_surrender = partial(tally.add_surrenders, name) if tally else None
             valued, made = probabilities(model, payments, on_surrender)
             values[name][payments.rows] = value = payments.present_values(valued)
+            for variant, other in varied.items():
+                values[name + variant][payments.rows] = other.present_values(valued)
             if tally:
                 tally.add(name, valued, made)
             if name in with_marginals:

@@ -84,7 +84,8 @@ class Steps:
         return previous(self.end, 0.0)
 
     def _discounted(self, stream: Stream, legs: Legs, time: Floats) -> Floats:
-        return legs.sums[:, None] * legs.amounts(stream, time) * self.interest.discount(time)
+        discount = self.interest.discount(time - legs.valued_at[:, None])
+        return legs.sums[:, None] * legs.amounts(stream, time) * discount
 
     def discounted(self, stream: Stream, legs: Legs) -> tuple[Floats | None, Floats | None]:
         """By leg and step: the value today of its payments on the step's opening state or move, and
@@ -174,7 +175,8 @@ class _Exits(NamedTuple):
 
     settled: Bools  # and step: whether it ends on an anniversary
     lapsing: Floats  # and step: the probability of a lapse at its end
-    forfeited: Floats  # the share of the reserve that a lapse gives up
+    is_paid: Bools  # and step: whether a surrender value then is still to be paid
+    lapse_share: Floats  # the share of the reserve that a lapse is paid
     surrender_shares: Floats  # and state: the share that is paid on entering it
 
 
@@ -183,7 +185,8 @@ def _exits(steps: Steps, streams: dict[Stream, Legs]) -> _Exits | None:
         return None
     model, shape = steps.model, steps.end.shape
     settled, lapsing = np.zeros(shape, np.bool_), np.zeros(shape)
-    forfeited, shares = np.zeros(shape[0]), np.zeros((shape[0], model.size))
+    is_paid = np.zeros(shape, np.bool_)
+    lapse_share, shares = np.zeros(shape[0]), np.zeros((shape[0], model.size))
     for stream, legs in streams.items():
         if exits := stream.exits:
             terms = legs[distinct(legs.policy)[0]].in_full()
@@ -192,9 +195,10 @@ def _exits(steps: Steps, streams: dict[Stream, Legs]) -> _Exits | None:
             settled[rows] = (part_year(since_issue) == 0) & (end > steps.begin[rows] + INSTANT)
             rate = lapse_rates(stream, whole_years(since_issue) - 1, terms.lapse_rate[:, None])
             lapsing[rows] = rate * settled[rows] * end.clip(max=1)
-            forfeited[rows] = 1 - exits.lapse_share * terms.surrender_share
+            is_paid[rows] = end > terms.valued_at[:, None] + INSTANT
+            lapse_share[rows] = exits.lapse_share * terms.surrender_share
             shares[rows] = terms.surrender_share[:, None] * model.state_weights(exits.causes)
-    return _Exits(settled, lapsing, forfeited, shares)
+    return _Exits(settled, lapsing, is_paid, lapse_share, shares)
 
 
 def _recur(steps: Steps, streams: dict[Stream, Legs], pairs: Pairs) -> tuple[Floats, Floats]:
@@ -210,8 +214,9 @@ def _recur(steps: Steps, streams: dict[Stream, Legs], pairs: Pairs) -> tuple[Flo
             mean[:, ONLY_X:NONE], covariance[:, ONLY_X:NONE] = (m[:, step] for m in widowed)
         if exits:
             now, rate = exits.settled[:, step], exits.lapsing[:, step]
-            surrendered[now] = (exits.surrender_shares * mean[:, :1])[now]
-            forfeit = exits.forfeited * mean[:, 0]
+            refundable = mean[:, 0] * exits.is_paid[:, step]
+            surrendered[now] = (exits.surrender_shares * refundable[:, None])[now]
+            forfeit = mean[:, 0] - exits.lapse_share * refundable
             # A member who gives up one tranche also gives up any that is likelier to lapse then.
             both, either = np.minimum(rate[one], rate[other]), np.maximum(rate[one], rate[other])
             covariance[:, 0] *= 1 - either
@@ -262,6 +267,7 @@ def _grids(model: Model, streams: dict[Stream, Legs], policies: int) -> tuple[In
         needed = [legs.anchor, -legs.since_issue] if stream.exits else [legs.anchor]
         if stream.schedule.timing == "continuous" or stream.schedule.frequency == 0:
             needed.append(np.where(legs.closes < 150, legs.closes, legs.anchor))
+            needed.append(np.where(legs.valued_at > 0, legs.valued_at, legs.anchor))
         policy += [legs.policy] * len(needed)
         times += needed
     policy_of, time = np.concatenate(policy), np.concatenate(times)

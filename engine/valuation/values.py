@@ -1,6 +1,7 @@
 """A book's premiums at issue, and its reserves and cash flows at the valuation date."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,7 +18,9 @@ from jointlife.engine.policies.book import Book
 from jointlife.engine.policies.payments import legs_of
 from jointlife.engine.valuation.blocks import KeptBlocks
 from jointlife.engine.valuation.cash_flows import CashFlows, Charged, Measures
-from jointlife.engine.valuation.projection import MARGINALS, present_values
+from jointlife.engine.valuation.projection import MARGINALS, Variant, present_values
+
+_OTHER = " (other interest)"  # after a model's name
 
 
 class Values(NamedTuple):
@@ -99,13 +102,16 @@ class Valuation:
         return model.reachable(points, int(last.max()))[place] & in_term[:, :, None]
 
     def legs_at(self, today: bool, among: Bools | None = None) -> dict[Stream, Legs]:
-        """The legs of these policies, or of all, seen from today or from issue."""
+        """The legs of these policies, or of all, seen from today or from issue.
+
+        The lives of an earlier extract are seen from its date, and only today's value is wanted.
+        """
         place = (self.today if today else self.issue)[1]
         chosen = {
             s: legs if among is None else legs[among[legs.policy]] for s, legs in self.legs.items()
         }
         dated = today and self.book.duration.any()
-        return {
+        seen = {
             stream: legs.seen_from(
                 stream,
                 self.book.duration[legs.policy] if dated else scalar(0.0),
@@ -114,6 +120,9 @@ class Valuation:
             for stream, legs in chosen.items()
             if len(legs)
         }
+        if not (today and (years := self.book.years_rolled).any()):
+            return seen
+        return {s: legs.valued_later(s, years[legs.policy]) for s, legs in seen.items()}
 
     def values(
         self,
@@ -122,17 +131,19 @@ class Valuation:
         among: Bools | None = None,
         cash: CashFlows | None = None,
         with_marginals: bool = False,
+        variants: Mapping[str, Variant] = {},
     ) -> dict[str, Values]:
         """Today or at issue, for these policies or for all."""
         size, models = len(self.book), {name: self.models[name] for name in names}
         dependent = [n for n in names if with_marginals and models[n].is_dependent_couple]
         every = [*names, *(name + MARGINALS for name in dependent)]
+        every += [name + variant for name in names for variant in variants]
         totals = {name: np.zeros(len(ROLES) * size) for name in every}
         if names and (among is None or among.any()):
             points, kept = (self.today if today else self.issue)[0], KeptBlocks()
             for stream, legs in self.legs_at(today, among).items():
                 by_leg = present_values(
-                    models, stream, points, legs, self.interest, cash, kept, dependent
+                    models, stream, points, legs, self.interest, cash, kept, dependent, variants
                 )
                 place = legs.role * size + legs.policy
                 for name, value in by_leg.items():
@@ -176,7 +187,7 @@ class Valuation:
 
     @cached_property
     def unpaid_acquisition(self) -> Floats:
-        return self.book.acquisition * (self.book.duration == 0)
+        return self.book.acquisition * (self.book.duration + self.book.years_rolled == 0)
 
     def _reserved(self, name: str, values: dict[str, Values], premiums: Premiums) -> Reserves:
         """From the values today:
@@ -213,6 +224,23 @@ class Valuation:
         premiums = premiums or self.premiums
         today = self.values(self.reserving, today=True, cash=cash, with_marginals=with_marginals)
         return {name: self._reserved(name, today, premiums[name]) for name in self.reserving}
+
+    def reserves_and_at(
+        self, interest: Interest | None
+    ) -> tuple[dict[str, Reserves], dict[str, Reserves]]:
+        """The reserves, and those at any other interest, which needs no new probabilities."""
+        if interest is None:
+            return self.reserves(), {}
+        other = replace(self, interest=interest)
+        if any(stream.schedule.timing == "continuous" for stream in self.legs):
+            return self.reserves(), other.reserves()  # a model discounts these within each step
+        variant = {_OTHER: lambda payments: replace(payments, interest=interest)}
+        today = self.values(self.reserving, today=True, variants=variant)
+        then = {name: today[name + _OTHER] for name in self.reserving}
+        return (
+            {name: self._reserved(name, today, self.premiums[name]) for name in self.reserving},
+            {name: other._reserved(name, then, other.premiums[name]) for name in self.reserving},
+        )
 
     def single_premiums(self, reserves: dict[str, Reserves]) -> dict[str, Floats]:
         """By policy: the benefits' value at issue; for one that is paid up, their value today."""

@@ -14,7 +14,8 @@ from jointlife.api.fitting import (
     read_life_table,
     selected_copula,
 )
-from jointlife.api.valuing import analysis_of_change, cashflows, explain, liability, quote, value
+from jointlife.api.moving import analysis_of_change
+from jointlife.api.valuing import cashflows, explain, liability, quote, value
 from jointlife.engine.copulas import Copula
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.models.bereavement import Bereavement

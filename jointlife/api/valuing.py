@@ -8,7 +8,6 @@ and `tranches`, like those tables.
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from datetime import date
 from functools import partial
 from typing import Any, TypeVar
@@ -25,8 +24,6 @@ from jointlife.api.arguments import (
     warn,
 )
 from jointlife.engine.basis.basis import ValuationBasis
-from jointlife.engine.change import fates
-from jointlife.engine.change import parts as movement
 from jointlife.engine.core.errors import ModelError
 from jointlife.engine.policies.book import in_whole_members
 from jointlife.engine.pricing import quoting
@@ -71,7 +68,8 @@ def _in_force(reader: Reader, basis: ValuationBasis, policies: Data) -> pl.DataF
     book = _validated(reader, basis, policies)
     in_force = book.filter(pl.col("status") == "in_force")
     if left := book.height - in_force.height:
-        message = f"{left} policies have expired or are not yet issued, and are left out"
+        ended = "have ended" if "exit_reason" in book else "have expired"
+        message = f"{left} policies {ended} or are not yet issued, and are left out"
         warnings.warn(message, stacklevel=3)
     if in_force.is_empty():
         raise ModelError("no policy is in force at the valuation date")
@@ -209,47 +207,3 @@ def quote(
         for a in (age_x, age_y)
     )
     return quoting.quote(basis, x, y, checked(quoting.Terms, given, "arguments").on(basis))
-
-
-def analysis_of_change(
-    before: Data,
-    after: Data,
-    life_table: LifeTable,
-    interest: Rate,
-    models: Models = None,
-    *,
-    dates: tuple[date | str, date | str],
-    **options: Any,
-) -> pl.DataFrame:
-    """The parts of `time` and `portfolio` between a book's extracts at two dates, on one basis.
-
-    With rules of increase, `inflation` is the effect of reading the curves from the later date.
-    """
-    (reader, basis), (later_reader, later) = (
-        _basis(life_table, interest, models, options | {"valuation_date": day}) for day in dates
-    )
-    old, every = _in_force(reader, basis, before), _validated(later_reader, later, after)
-    members = old["member_id"].drop_nulls() if "member_id" in old else pl.Series(dtype=pl.String)
-    new = fates.with_origin(every.filter(pl.col("status") == "in_force"), old, members)
-    as_expected = replace(later, inflation_date=basis.today)
-    opening, rolled, closed = (
-        movement.as_totals(_in_batches(partial(work, on_basis), book))
-        for work, on_basis, book in (
-            (movement.reserves_by_fate, basis, old),
-            (movement.time_passes, basis, fates.rolled_on(old, every, basis, later.today)),
-            (movement.reserves_by_fate, as_expected, new),
-        )
-    )
-    anew = _in_batches(partial(movement.reserves_by_fate, later), new) if later.rules else []
-    rows, on_same_curves = [], movement.whole(movement.as_totals(anew))
-    for name in opening | closed:
-        first, middle, last = (movement.whole(t).get(name, 0.0) for t in (opening, rolled, closed))
-        was, now = rolled.get(name, {}), closed.get(name, {})
-        steps = {
-            "time": movement.time_parts(middle - first, was),
-            "portfolio": movement.portfolio_parts(last - middle, was, now),
-        }
-        if name in on_same_curves:
-            steps["inflation"] = {"inflation": on_same_curves[name] - last}
-        rows += [(name, step, *part) for step, parts in steps.items() for part in parts.items()]
-    return pl.DataFrame(rows, ["model", "step", "part", "change"], orient="row")

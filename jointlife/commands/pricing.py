@@ -165,9 +165,8 @@ def _why_not_valued(store: Store, policy_id: str) -> str:
 
 def _about(basis: ValuationBasis, policy: pl.DataFrame) -> list[str]:
     row = policy.row(0, named=True)
-    lines = [
-        f"Policy {row['policy_id']}, {row['product']}, in state {row['state']} at {basis.today}"
-    ]
+    day = f"{row['as_at']}, rolled forward to {basis.today}" if row.get("as_at") else basis.today
+    lines = [f"Policy {row['policy_id']}, {row['product']}, in state {row['state']} at {day}"]
     if (row.get("start_time") or row.get("deferral") or 0) <= row["duration"]:
         row = {name: value for name, value in row.items() if not name.startswith(_BEFORE_PAYMENT)}
     if terms := terms_in_words.of_terms(row):

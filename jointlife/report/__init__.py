@@ -32,12 +32,21 @@ def _excel_format(spec: str) -> str:
     return f"+{plain};-{plain};{plain}" if "+" in spec else plain
 
 
-def _as_workbook(record: RunRecord, basis: list[str], content: list[Section]) -> bytes:
+def _in_words(title: str, lines: list[str]) -> Exhibit:
+    return Exhibit(title, [("In words", None)], [[line] for line in lines])
+
+
+def _units(main: Highlights) -> str:
+    return f"Amounts are in {main.report.currency}. " if main.report.currency else ""
+
+
+def _as_workbook(record: RunRecord, main: Highlights, content: list[Section]) -> bytes:
     exhibits = [exhibit for section in content for exhibit in section.exhibits]
-    exhibits.insert(
-        min(2, len(exhibits)),
-        Exhibit("The basis", [("In words", None)], [[line] for line in basis]),
-    )
+    exhibits.insert(min(2, len(exhibits)), _in_words("The basis", main.basis))
+    if (moved := main.movement).causes:
+        words = _in_words("The movement in words", [moved.lead, *moved.explanations])
+        exhibits.insert(exhibits.index(moved.causes) + 1, words)
+    whose = f"{main.report.name}. " if main.report.name else ""
     with workbook(file := io.BytesIO(), in_memory=True) as book:
         bold, title = (
             book.add_format({"bold": True}),
@@ -47,7 +56,7 @@ def _as_workbook(record: RunRecord, basis: list[str], content: list[Section]) ->
         for exhibit in exhibits:
             sheet, texts = add_sheet(book, exhibit.title[:31]), exhibit.texts
             sheet.write(0, 0, f"{exhibit.title} at {record.valuation_date}", title)
-            sheet.write(1, 0, f"Run {record.run_id}. {exhibit.note}")
+            sheet.write(1, 0, f"{whose}{_units(main)}Run {record.run_id}. {exhibit.note}")
             for place, (head, spec) in enumerate(exhibit.columns):
                 width = min(max(len(head), *(len(row[place]) for row in texts)) + 3, 100)
                 style = book.add_format({"num_format": _excel_format(spec)}) if spec else None
@@ -68,7 +77,7 @@ def _content(store: Store, record: RunRecord) -> tuple[Highlights, list[Section]
 def tables(store: Store, record: RunRecord) -> bytes:
     """Every table of the report, a sheet each, with numbers unrounded."""
     main, content = _content(store, record)
-    return _as_workbook(record, main.basis, content)
+    return _as_workbook(record, main, content)
 
 
 def _has_content(block: Block, pictures: Collection[str]) -> bool:
@@ -84,7 +93,7 @@ def render(store: Store, record: RunRecord) -> tuple[str, dict[str, bytes]]:
     """The page, and its key plots as SVG for Dagster's UI."""
     import jinja2
 
-    from jointlife.report.plots import draw
+    from jointlife.report.plots import NARROW, draw
 
     main, content = _content(store, record)
     pictures = draw(store, record, main)
@@ -102,10 +111,13 @@ def render(store: Store, record: RunRecord) -> tuple[str, dict[str, bytes]]:
     page = resources.files(__name__).joinpath("page.html").read_text("utf-8")
     html = environment.from_string(page).render(
         run=record,
+        title=main.title(record),
+        units=_units(main),
         status_line=status_line(record),
         sections=[section for section in shown if section.blocks],
         plots=pictures,
-        workbook=_as_workbook(record, main.basis, content),
+        narrow_plots=draw(store, record, main, NARROW),
+        workbook=_as_workbook(record, main, content),
         warnings=len(main.warnings),
     )
     return html, {title: pictures[title] for title in _KEY_PLOTS if title in pictures}

@@ -1,6 +1,7 @@
 """The report's plots. Each returns None where the run has nothing to show."""
 
 import io
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,6 +36,7 @@ _STYLE: dict[Any, Any] = {
     "axes.titley": 1.0,  # to find a title's place, matplotlib would lay out the ticks again
     "legend.frameon": False,
 }
+WIDE, NARROW = 10.0, 4.0  # inches; the second is for a phone
 _MOST_LABELLED, _MOST_DATES = 12, 4
 _WITHOUT_A_BOOK = ("joint_annuity", "reversionary_annuity", "first_death")
 
@@ -46,21 +48,35 @@ def _money(value: float, _: object = None) -> str:
     return f"{value:.3g}"
 
 
+def _is_narrow() -> bool:
+    return bool(mpl.rcParams["figure.figsize"][0] < WIDE)
+
+
 def _figure(
     panels: int, height: float = 3.6, left: float = 0.07, across: int = 3, headroom: float = 0.35
 ) -> tuple[Figure, Any]:
-    """Fixed margins: an automatic layout would draw each figure twice."""
+    """Fixed margins: an automatic layout would draw each figure twice.
+
+    On a phone the panels stand one above another.
+    """
+    width, across = mpl.rcParams["figure.figsize"][0], 1 if _is_narrow() else across
     rows, columns = -(-panels // across), min(panels, across)
-    figure = Figure((10, height * rows), dpi=110)
+    figure = Figure((width, height * rows), dpi=110)
     FigureCanvasSVG(figure)
     margins = {
-        "left": left,
-        "right": 0.95,
+        "left": min(left * WIDE / width, 0.36),
+        "right": 1 - (0.25 if _is_narrow() and panels == 1 else 0.5) / width,
         "bottom": 0.5 / height / rows,
         "top": 1 - headroom / height / rows,
     }
-    grid = figure.add_gridspec(rows, columns, wspace=0.3, hspace=0.45, **margins)
+    grid = figure.add_gridspec(
+        rows, columns, wspace=0.3, hspace=0.3 if _is_narrow() else 0.45, **margins
+    )
     return figure, [figure.add_subplot(grid[place]) for place in range(panels)]
+
+
+def _wrapped(text: str, on_a_phone: int) -> str:
+    return textwrap.fill(text, on_a_phone) if _is_narrow() else text
 
 
 def _symmetric(values: Floats, least: float) -> tuple[float, float]:
@@ -269,7 +285,9 @@ class _Plots:
             axis.set_title(product.replace("_", " ").capitalize())
             axis.locator_params(nbins=4)
         axes[0].set(xlabel="x's age", ylabel="Relative to independence")
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="upper center", ncols=6)
+        figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="upper center", ncols=3 if _is_narrow() else 6
+        )
         return figure
 
     def cash_flows(self) -> Figure | None:
@@ -306,7 +324,7 @@ class _Plots:
             reserve = value[::-1].cumsum()[::-1] / basis.interest.discount(years * 1.0)
             right.plot(years[:shown], reserve[:shown], color=colour)
         title = "Benefits a year" + ", and premiums (dashed)" * bool(flows["premiums"].abs().sum())
-        left.set_title(title + "; dotted in today's money" * bool(basis.indices))
+        left.set_title(_wrapped(title + "; dotted in today's money" * bool(basis.indices), 42))
         right.set_title("The liability as it runs off")
         left.legend(loc="upper right")
         for axis in (left, right):
@@ -327,7 +345,9 @@ class _Plots:
             places = np.arange(len(scenarios.rows)) + 0.8 * ((order + 0.5) / len(models) - 0.5)
             moves = [row[place] or 0 for row in scenarios.rows]
             axis.barh(places, moves, 0.8 / len(models), color=self.colour(model), label=model)
-        axis.set_yticks(range(len(scenarios.rows)), [row[0] for row in scenarios.rows])
+        axis.set_yticks(
+            range(len(scenarios.rows)), [_wrapped(row[0], 20) for row in scenarios.rows]
+        )
         axis.invert_yaxis()
         axis.axvline(0, color="black", lw=0.6)
         axis.xaxis.set_major_formatter(FuncFormatter(_money))
@@ -336,32 +356,34 @@ class _Plots:
 
     def movement(self) -> Figure | None:
         """A waterfall for the first of the models that head the liability."""
-        if len((movement := self.main.movement).rows) < 3:
+        if len((movement := self.main.movement.causes).rows) < 3:
             return None
         names = [name for name, _ in movement.columns]
         place = next((names.index(name, 1) for name in self.main.reserves if name in names[1:]), 1)
         opening, *moves, closing = (row[place] or 0.0 for row in movement.rows)
         levels = np.cumsum([opening, *moves])
-        margin = 0.25 * np.ptp(levels) or 1
+        margin = (0.7 if _is_narrow() else 0.25) * np.ptp(levels) or 1  # room for the labels
         floor = levels.min() - margin
-        figure, (axis,) = _figure(1, 1.0 + 0.3 * len(movement.rows), left=0.24)
+        figure, (axis,) = _figure(1, 1.0 + 0.33 * len(movement.rows), left=0.24)
         colours = [_COLOURS[0], *(_COLOURS[1 + (move < 0)] for move in moves), _COLOURS[0]]
         lengths, starts = [opening - floor, *moves, closing - floor], [floor, *levels[:-1], floor]
         bars = axis.barh(range(len(movement.rows)), lengths, left=starts, color=colours)
         labels = [number(opening), *(number(move, MOVE) for move in moves), number(closing)]
         axis.bar_label(bars, labels, padding=3)
-        axis.set_yticks(range(len(movement.rows)), [row[0] for row in movement.rows])
+        axis.set_yticks(range(len(movement.rows)), [_wrapped(row[0], 20) for row in movement.rows])
         axis.set(
             xlim=(floor, levels.max() + margin),
             xticks=[],
-            title=f"The reserve under {names[place]}",
+            title=_wrapped(f"The liability under {names[place]}", 32),
         )
         axis.spines["bottom"].set_visible(False)
         axis.invert_yaxis()
         return figure
 
 
-def draw(store: Store, record: RunRecord, main: Highlights) -> dict[str, bytes]:
+def draw(
+    store: Store, record: RunRecord, main: Highlights, width: float = WIDE
+) -> dict[str, bytes]:
     """SVG pictures by title."""
     plots, pictures = _Plots(store, record, main), {}
     drawings: dict[str, Callable[[], Figure | None]] = {
@@ -374,7 +396,7 @@ def draw(store: Store, record: RunRecord, main: Highlights) -> dict[str, bytes]:
         "The movement": plots.movement,
         "The liability by date": plots.history,
     }
-    with mpl.rc_context(_STYLE):
+    with mpl.rc_context(_STYLE | {"figure.figsize": (width, width)}):
         for title, drawing in drawings.items():
             if figure := drawing():
                 figure.savefig(

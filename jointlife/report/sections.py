@@ -245,7 +245,13 @@ def sections(
         Section("Where the liability lies", [main.groups, main.products]),
         Section(
             "The movement",
-            [Plot("The movement", "The scale does not start at zero."), main.movement],
+            [
+                Text(main.movement.lead, "lead"),
+                Plot("The movement", "The scale does not start at zero."),
+                main.movement.causes,
+                *(Text(line, "item") for line in main.movement.explanations),
+                Folded(main.movement.parts),
+            ],
         ),
         Section(
             "The history",

@@ -291,13 +291,15 @@ def test_expected_claims_are_for_every_death_in_the_period(lapse_rate):
         parts_of(book, book),
         jointlife.value(book, TABLE, 0.03, **EXACT).row(0, named=True),
     )
-    assert parts["payments"] == pytest.approx(alive("M", 64.5, 1) - 1)
-    assert parts["premiums"] == pytest.approx(priced["annual_premium"] * alive("M", 64.5, 0.5))
-    if not lapse_rate:
-        # Claims so far fall due at the anniversary in July, and the others at the next.
-        july, later = 1 - alive("M", 64.5, 0.5), alive("M", 64.5, 0.5) - alive("M", 64.5, 1)
-        on_flows = (parts["premiums"] - july) * (1.03**0.5 - 1) - later * (1.03**-0.5 - 1)
-        assert parts["interest"] == pytest.approx(0.03 * priced["reserve"] + on_flows)
+    # Claims so far fall due at the anniversary in July, and the others at the next.
+    july, later = 1 - alive("M", 64.5, 0.5), alive("M", 64.5, 0.5) - alive("M", 64.5, 1)
+    assert parts["payments"] == pytest.approx(-july - later * (1 - lapse_rate / 2))
+    assert parts["premiums"] == pytest.approx(
+        priced["annual_premium"] * (1 - july) * (1 - lapse_rate / 2)
+    )
+    on_flows = (parts["premiums"] - july) * (1.03**0.5 - 1)
+    on_flows -= later * (1 - lapse_rate / 2) * (1.03**-0.5 - 1)
+    assert parts["interest"] == pytest.approx(0.03 * priced["reserve"] + on_flows)
     assert parts["deaths_against_expected"] == -parts["expected_deaths"] and parts[
         "amendments"
     ] == pytest.approx(0)

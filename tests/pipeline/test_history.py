@@ -68,6 +68,10 @@ def test_the_analysis_of_change_names_each_cause_and_adds_up(a_year_on):
             store.query(f"FROM {table} WHERE model = 'copula' ORDER BY position")
             for table in ("analysis_of_change", "analysis_of_change_parts")
         )
+        words = dict(store.rows("SELECT step, what_changed FROM last_movement"))
+    assert words["interest"] == "interest fell from 3% to 2%."
+    assert words["mortality"] == "mortality_multiplier went from 1 to 0.9."
+    assert f"theta went from {old:.4g} to {new:.4g}" in words["dependence"]
 
     def total(frame, year=2027, theta=old, interest=0.03, **options):
         models = {"copula": jointlife.Copula("frank", theta)}

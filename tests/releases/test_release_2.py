@@ -121,12 +121,30 @@ def test_an_old_run_is_released_or_restored_with_its_seal_and_its_values(runs, n
     assert f"Run {run.id}" in report.read_text("utf-8")
 
 
+def as_release_2_split_them(parts):
+    """Its interest held the roll down the curve, and its deaths those of assumed partners."""
+    change = pl.col("change")
+    roll, partners = (
+        change.filter(pl.col("part") == name).sum().over("model")
+        for name in ("roll_down", "assumed_partners")
+    )
+    folded = {"interest": roll, "survival": partners, "expected_deaths": -partners}
+    folded["deaths_against_expected"] = partners
+    is_split = pl.col("step").is_in(["time", "portfolio"])
+    extra = (pl.when(is_split, part=part).then(amount) for part, amount in folded.items())
+    parts = parts.with_columns(change + pl.coalesce(*extra, 0.0))
+    return parts.filter(~pl.col("part").is_in(["roll_down", "assumed_partners"]))
+
+
 def test_revaluing_the_scheme_gives_its_values_and_its_analysis_of_change(runs, tmp_path):
     first, second = runs["recalibration"], runs["revaluation"]
     project = first.copy_of_project_before(second, tmp_path).run("revaluation")
     assert_results_stand(project, second, OF_THE_SCHEME)
-    for relation in ("analysis_of_change", "analysis_of_change_parts"):
-        assert_rows_stand(project, second, relation, REFITTED)
+    assert_rows_stand(project, second, "analysis_of_change", REFITTED)
+    query = (
+        "SELECT model, step, part, change FROM analysis_of_change_parts ORDER BY model, position"
+    )
+    assert_stands(as_release_2_split_them(project.sql(query)), second.sql(query), REFITTED)
     assert project.value("SELECT run_id FROM steps WHERE step = 'copula_fits'").startswith(first.id)
 
     # The stored analysis is also the API's, which other tests compare with plain sums.
@@ -240,7 +258,7 @@ def python_answers(folder):
         ),
         "analysis_of_change": jointlife.analysis_of_change(
             *extracts, *on_curve, dates=(date(2026, 12, 31), today), **basis
-        ),
+        ).pipe(as_release_2_split_them),
     }
 
 
@@ -249,7 +267,9 @@ def test_python_calls_return_what_they_did(stored):
     for name, frame in python_answers(stored).items():
         is_fitted = "fit" in name or name == "rank_models"
         before = pl.read_parquet(stored / f"answers/{name}.parquet")
-        assert_stands(frame, before, REFITTED if is_fitted else 1e-7)
+        # Bereavement is integrated in steps, which release 2 began again at the later date.
+        within = 1e-6 if name == "analysis_of_change" else 1e-7
+        assert_stands(frame, before, REFITTED if is_fitted else within)
 
 
 def dagster_names(project, prefix):

@@ -100,6 +100,11 @@ class History(Assumption):
     analysis_of_change: bool = True
 
 
+class Report(Assumption):
+    name: str | None = Field(None, min_length=1, max_length=200)
+    currency: str | None = Field(None, min_length=1, max_length=12)
+
+
 class Automation(Assumption):
     schedule: str | None = None
     timezone: str = "UTC"
@@ -167,6 +172,7 @@ class Settings(Assumptions):
     scenarios: dict[str, Scenario] = {}
     gate: Gate = Gate()
     history: History = History()
+    report: Report = Report()
     automation: Automation = Automation()
     calendar: Calendar | None = None
     notify: Notify | None = None

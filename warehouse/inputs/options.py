@@ -18,7 +18,7 @@ USED = {
     "a census": {"year", *_WINDOW},
     "a file of lifetimes": {"duplicates", *_WINDOW, *_DATES},
     "a file of families": set[str](),
-    "a portfolio": _DATES,
+    "a portfolio": {"as_at", *_DATES},
 }
 
 

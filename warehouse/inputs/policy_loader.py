@@ -3,16 +3,23 @@
 from collections.abc import Callable
 
 import polars as pl
+from jointlife.engine.core.names import column_or_blank
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.inputs.reader import rejects_of
 from jointlife.warehouse.store import catalogue
 from jointlife.warehouse.store.store import Store
 
 
-def _append(store: Store, frame: pl.DataFrame, named: list[str], first_no: int) -> None:
-    known = [*catalogue.POLICY_COLUMNS, *named]
+def stored_columns(policies: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    """Without those that only served to complete and validate the rows."""
+    named = sorted({name for p in settings.all_products.values() for name in p.columns})
+    known = [*catalogue.POLICY_COLUMNS, *named, *settings.results.group_columns]
+    return policies.select(name for name in dict.fromkeys(known) if name in policies.columns)
+
+
+def _append(store: Store, frame: pl.DataFrame, settings: Settings, first_no: int) -> None:
     frame = frame.with_columns(policy_no=pl.int_range(first_no, first_no + frame.height))
-    frame = frame.select(name for name in dict.fromkeys(known) if name in frame.columns)
+    frame = stored_columns(frame, settings)
     store.add_policy_columns(frame.schema)
     store.append("policy_rows", frame)
 
@@ -22,9 +29,7 @@ class Loader:
 
     def __init__(self, store: Store, settings: Settings, say: Callable[[str], None]) -> None:
         self.store, self.say, self.counts = store, say, dict[str, int]()
-        products = settings.all_products.values()
-        self.named = sorted({name for p in products for name in p.columns})
-        self.named += settings.results.group_columns
+        self.settings = settings
 
     def start(self) -> None:
         self.store.clear(["policy_rows"])
@@ -33,23 +38,28 @@ class Loader:
 
     def keep(self, policies: pl.DataFrame, faults: pl.DataFrame) -> None:
         store, quarantined = self.store, rejects_of(faults, "quarantined")
-        _append(store, policies, self.named, sum(self.counts.values()))
+        _append(store, policies, self.settings, sum(self.counts.values()))
         status = pl.col("status").cast(pl.String)
-        reason = pl.when(status == "expired").then(
-            pl.lit("its term ended before the valuation date")
+        exit_reason = column_or_blank(policies.columns, "exit_reason").cast(pl.String)
+        day = "the extract's date" if "as_at" in policies else "the valuation date"
+        reason = (
+            pl.when(status == "expired")
+            .then(pl.lit(f"its term ended before {day}"))
+            .when(status == "left")
+            .then(pl.format("its exit_reason is {}", exit_reason))
         )
         outside = policies.filter(pl.col("status") != "in_force").select(
             "file",
             "line",
             "policy_id",
             kind=status,
-            reason=reason.otherwise(pl.lit("it is issued after the valuation date")),
+            reason=reason.otherwise(pl.lit(f"it is issued after {day}")),
         )
         for frame in (quarantined, outside):
             store.append("rejects", frame.with_columns(input=pl.lit("portfolio")))
         self.counts["quarantined"] += quarantined.height
         for name, count in policies["status"].value_counts().iter_rows():
-            self.counts[name] += count
+            self.counts[name] = self.counts.get(name, 0) + count
         if (read := sum(self.counts.values())) > 300_000:
             self.say(f"portfolio: {read:,} policies read")
 

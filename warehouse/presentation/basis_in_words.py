@@ -149,9 +149,23 @@ def _economy(store: Store, settings: Settings, readings: pl.DataFrame) -> list[s
     return lines
 
 
+def _roll_forward(store: Store, settings: Settings) -> list[str]:
+    if "as_at" not in store.columns("policy_rows"):
+        return []
+    line = (
+        f"The members are those of {store.value('SELECT max(as_at) FROM policy_rows')}, rolled "
+        "forward: deaths, increases and retirements since then are the expected ones."
+    )
+    for name, index in settings.inflation.items():
+        past = "its first year's rate" if index.past is None else f"{per_cent(index.past)} a year"
+        line += f" Inflation {name} since then is taken as {past}."
+    return [line]
+
+
 def basis_in_words(store: Store, settings: Settings) -> list[str]:
     readings = store.read("input_readings")
-    lines = _mortality(settings, store, readings) + _economy(store, settings, readings)
+    lines = _roll_forward(store, settings)
+    lines += _mortality(settings, store, readings) + _economy(store, settings, readings)
     lines += terms_in_words.of_benefits(settings) + terms_in_words.of_partners(settings.basis)
     lines.append(
         f"Lives are valued at their {_AGES[settings.basis.age]}. The liability leaves out expenses."

@@ -14,6 +14,12 @@ def number(value: float | None, spec: str = MONEY) -> str:
     return text if text.strip("+-0.,%") else text.lstrip("+-")
 
 
+def in_currency(currency: str | None, value: float) -> str:
+    """A symbol joins the digits, and a code stands apart: £1,200 or GBP 1,200."""
+    text, unit = number(value), currency or ""
+    return "-" * text.startswith("-") + unit + " " * unit[-1:].isalpha() + text.lstrip("-")
+
+
 @dataclass(frozen=True)
 class Exhibit:
     """Users' names are only ever values here, so any name is safe."""

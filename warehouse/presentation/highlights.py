@@ -1,13 +1,16 @@
 """The results that head a run's summary and its report, in the order in which they matter."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import polars as pl
-from jointlife.warehouse.config.settings import Settings
+from jointlife.warehouse.archive.history import RunRecord
+from jointlife.warehouse.config.settings import Report, Settings
 from jointlife.warehouse.presentation import verdicts
 from jointlife.warehouse.presentation.basis_in_words import basis_in_words, scenario_in_words
-from jointlife.warehouse.presentation.exhibit import MONEY, MOVE, Exhibit, number
+from jointlife.warehouse.presentation.exhibit import MONEY, MOVE, Exhibit, in_currency, number
+from jointlife.warehouse.presentation.movement import Money, Movement
 from jointlife.warehouse.store.store import Store
 
 MOST_GROUP_ROWS = 300
@@ -162,32 +165,9 @@ def _products(store: Store, models: list[str]) -> Exhibit:
     return Exhibit.of("The liability by product", heads, rows.values(), note * has_stand_in)
 
 
-def _movement(store: Store) -> Exhibit:
-    steps = store.query(f"FROM {_headed(store, 'analysis_of_change')} ORDER BY position, place")
-    if steps.is_empty():
-        return Exhibit("", [], [])
-    label = "CASE WHEN part = step THEN step ELSE step || ': ' || replace(part, '_', ' ') END"
-    parts = store.query(
-        f"SELECT {label}, model, change FROM {_headed(store, 'analysis_of_change_parts')} "
-        "ORDER BY position, place"
-    ).rows()
-    parts = parts or steps.select("step", "model", "change").rows()
-    moved = {label for label, _, change in parts if abs(change) >= 0.5}
-    ends = steps.group_by("model", maintain_order=True)
-    first, last = (
-        ends.agg(end).rows()
-        for end in (pl.col("reserve_before").first(), pl.col("reserve_after").last())
-    )
-    cells = [
-        *(("Last published", *end) for end in first),
-        *((label.capitalize(), model, change) for label, model, change in parts if label in moved),
-        *(("This run", *end) for end in last),
-    ]
-    notes = steps.select("step", "note").drop_nulls().unique(maintain_order=True).rows()
-    since = steps["previous_run_id"][0][:8]
-    note = f"Since run {since}. A cause's share depends on its place in the order."
-    note += "".join(f" {step.capitalize()}: {text}." for step, text in notes)
-    return Exhibit.crossed("The movement", "Cause", cells, MONEY, note)
+def _movement(store: Store, models: list[str], money: Money) -> Movement:
+    movement = Movement.of(store, models, money)
+    return replace(movement, causes=_of_the_book(store, movement.causes))
 
 
 def _scenarios(store: Store, settings: Settings) -> Exhibit:
@@ -214,17 +194,17 @@ def _risk(store: Store) -> Exhibit:
     return Exhibit.of("Chance in the lifetimes", heads, rows)
 
 
-def _headline(book: pl.DataFrame, effects: list[dict[str, Any]]) -> list[str]:
+def _headline(book: pl.DataFrame, effects: list[dict[str, Any]], money: Money) -> list[str]:
     if book.is_empty():
         return []
     model, policies, _, reserve, *_ = book.row(0)
     whose = "1 policy" if policies == 1 else f"{policies:,} policies"
     under = f' under the model "{model}"' if book.height > 1 else ""
-    lines = [f"The liability for {whose} is {number(reserve)}{under}."]
+    lines = [f"The liability for {whose} is {money(reserve)}{under}."]
     for effect in effects:
         share = "" if effect["share"] is None else f" ({abs(effect['share']):.2%})"
         lines.append(
-            f'Under "{effect["model"]}" it is {abs(effect["total_effect"]):,.0f}{share} '
+            f'Under "{effect["model"]}" it is {money(abs(effect["total_effect"]))}{share} '
             f"{'higher' if effect['total_effect'] > 0 else 'lower'} than for independent lives: "
             f"{number(effect['level_effect'], MOVE)} from the level of mortality, and "
             f"{number(effect['dependence_effect'], MOVE)} from dependence."
@@ -258,31 +238,37 @@ class Highlights:
     basis: list[str]
     groups: Exhibit
     products: Exhibit
-    movement: Exhibit
+    movement: Movement
     scenarios: Exhibit
     risk: Exhibit
     fits: list[str]
     verdict: list[str]
     warnings: list[str]
+    report: Report
+
+    def title(self, record: RunRecord) -> str:
+        name, day = self.report.name, record.valuation_date
+        return f"{name}: valuation at {day}" if name else f"Valuation at {day}"
 
     @classmethod
     def of(cls, store: Store, settings: Settings) -> "Highlights":
         book, effects = _whole_book(store), _effects(store)
-        models = book["model"].to_list()
+        models, money = book["model"].to_list(), partial(in_currency, settings.report.currency)
         alphas = store.read("markov_fits").select("parameter", "estimate").rows()
         listed = ", ".join(f"{name} {value:.4f}" for name, value in alphas)
         return cls(
             dict(book.select("model", "reserve").rows()),
-            _headline(book, effects),
+            _headline(book, effects, money),
             _liability(store, book, settings),
             _effects_table(effects),
             basis_in_words(store, settings),
             _groups(store, models),
             _of_the_book(store, _products(store, models)),
-            _of_the_book(store, _movement(store)),
+            _movement(store, models, money),
             _of_the_book(store, _scenarios(store, settings)),
             _of_the_book(store, _risk(store)),
             _copula_fit(store) + [f"Markov: {listed}."] * bool(alphas),
             verdicts.of_ranking(store.read("model_ranking"), store.read("age_gap_test")),
             store.read("checks").filter(~pl.col("passed"), ~pl.col("blocking"))["detail"].to_list(),
+            settings.report,
         )

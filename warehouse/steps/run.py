@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import polars as pl
 from jointlife.engine.basis.basis import TABLES, ValuationBasis
@@ -77,7 +77,7 @@ class Run:
     @cached_property
     def settings_hash(self) -> str:
         """Of everything that can change a number."""
-        others = {"gate", "history", "automation", "calendar", "notify", "compute"}
+        others = {"gate", "history", "report", "automation", "calendar", "notify", "compute"}
         text = self.settings.model_dump_json(exclude=others)
         text += str(self.settings.compute.reserves_by_year)
         return hashlib.sha256(f"{self.today}{text}".encode()).hexdigest()[:16]
@@ -137,9 +137,9 @@ class Run:
     def over_policies(
         self,
         label: str,
-        work: Callable[[pl.DataFrame], Result],
+        work: Callable[[Any], Result],
         batches: Batches | None = None,
-        prepare: Callable[[pl.DataFrame], pl.DataFrame] | None = None,
+        prepare: Callable[[pl.DataFrame], Any] | None = None,
     ) -> Iterator[Result]:
         """The work's result for each batch of the policies in force, in order.
 
@@ -147,7 +147,7 @@ class Run:
         """
         batches, sizes = batches or self.batches(), deque[int]()
 
-        def counted() -> Iterator[pl.DataFrame]:
+        def counted() -> Iterator[Any]:
             for batch in batches:
                 sizes.append(batch.height)
                 yield prepare(batch) if prepare else batch

@@ -27,12 +27,16 @@ def batch_size_for(groups: int) -> int | None:
     return _MANY_GROUPS_BATCH if groups > _MANY_GROUPS else None
 
 
+def _is_rolled(run: Run) -> bool:
+    """Reserves by year begin from today's states, which an earlier extract does not have."""
+    return "years_rolled" in run.store.columns("policy_rows")
+
+
 def write_values(run: Run) -> pl.DataFrame:
     """Premiums, reserves and cash flows. Returns each batch's cost of closing the life table."""
     store, numbering, sums = run.store, Valued(), Sums(run.basis)
-    work = partial(
-        portfolio.value, run.basis, run.settings.compute.reserves_by_year in (None, True)
-    )
+    by_year = run.settings.compute.reserves_by_year in (None, True) and not _is_rolled(run)
+    work = partial(portfolio.value, run.basis, by_year)
     listed = ", ".join(map(identifier, sums.groups))
     groups = store.count(f"(SELECT DISTINCT {listed} FROM policy_rows)") if listed else 1
     for batch in run.over_policies("valuation", work, run.batches(batch_size_for(groups))):
@@ -79,6 +83,8 @@ def write_individual_years(run: Run) -> list[str]:
         )
         if run.settings.omits_individual_years(count, as_they_stand):
             return []
+    if _is_rolled(run):
+        return unknown
     years, discount = np.arange(FOR_LIFE + 1.0), run.basis.interest.discount
     store.append(
         "year_discounts",

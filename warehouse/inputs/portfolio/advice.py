@@ -41,6 +41,7 @@ class Advice:
             self.groups = pl.concat([self.groups, hashes]).unique()
         self.names_segments |= any(name[:-1] == "mortality_" for name in policies.columns)
         self.counts.update(dict(policies["status"].value_counts().iter_rows()))
+        self.counts["rolled"] += "years_rolled" in policies
         has_rule = (pl.col(f"{t}_rule").is_not_null() for t in LINKED if f"{t}_rule" in policies)
         counted = {"as_they_stand": AS_IT_STANDS, "linked": pl.any_horizontal(False, *has_rule)}
         if self.basis:
@@ -57,6 +58,14 @@ class Advice:
 
     def _reserves_by_year(self) -> str | None:
         compute, count = self.settings.compute, self.counts["by_policy"]
+        if self.counts["rolled"] and compute.reserves_by_year not in (False, ()):
+            return (
+                "`reserves` is empty, as an extract that is rolled forward has no reserves by "
+                "year: today's states are not known. `valuation` and the cash flows are complete. "
+                "Set compute.reserves_by_year = false to silence this"
+            )
+        if self.counts["rolled"]:
+            return None
         chosen = 'set compute.reserves_by_year to a list of ids, such as ["A1", "B2"]'
         models = self.basis.models.items() if self.basis else ()
         size = _BYTES_A_YEAR * self.counts["years_by_policy"] / _GIGABYTE
@@ -101,6 +110,11 @@ class Advice:
             texts.append(
                 f"{expired + not_issued:,} policies are not valued: {expired:,} have expired and "
                 f"{not_issued:,} are not yet issued; `rejects` lists them"
+            )
+        if stored and (left := self.counts["left"]):
+            texts.append(
+                f"{left:,} policies have an exit_reason, and are not valued; `rejects` lists them. "
+                "Leave the reason blank on any row that still pays a survivor or a guarantee"
             )
         if stored and (cost := self._reserves_by_year()):
             texts.append(cost)

@@ -12,6 +12,7 @@ from jointlife.engine.core.names import key
 from jointlife.engine.policies import derived, terms, tranches
 from jointlife.engine.settings.assumptions import Assumptions
 from jointlife.engine.settings.source import Source
+from jointlife.warehouse.errors import InputError
 from jointlife.warehouse.inputs import centuries
 from jointlife.warehouse.inputs.portfolio import pension_columns, schema
 from jointlife.warehouse.inputs.portfolio.rules import doubts
@@ -37,6 +38,13 @@ class Portfolio:
     def __init__(
         self, settings: Assumptions, today: date, basis: ValuationBasis | None, source: Source
     ) -> None:
+        if source.as_at and source.as_at > today:
+            raise InputError(
+                f"{source.path}: its as_at, {source.as_at}, is after the valuation date, {today}, "
+                "and an extract is only rolled forward; correct one of the two dates"
+            )
+        # The rows are read on the extract's own date.
+        self.valuation_date, today = today, source.as_at or today
         self.settings, self.today, self._across = settings, today, AcrossRows()
         self.choices = choices = schema.Choices.of(settings, basis, source.columns)
         of_tranches = {
@@ -67,6 +75,9 @@ class Portfolio:
         frame = terms.with_terms(frame, products, settings.tranches, self.today, self._labels)
         frame = derived.complete(frame, self.today, settings, self.states, self.married_rates)
         frame = frame.with_columns(clashes)
+        if self.today < self.valuation_date:
+            years = derived.years_on(frame, self.today, self.valuation_date)
+            frame = frame.with_columns(as_at=self.today, years_rolled=years)
         if self.facts:
             first_state = self.facts.of_product("first_state")
             frame = frame.with_columns(pl.col("state").fill_null(first_state))

@@ -13,6 +13,7 @@ import polars as pl
 from jointlife.engine.contracts.terms import HIGHEST_FACTOR, PERIODS_A_YEAR
 from jointlife.engine.core.limits import OLDEST_AGE
 from jointlife.engine.core.names import key
+from jointlife.engine.policies.derived import EXIT_REASONS
 from jointlife.engine.policies.partners import MARITAL_STATUSES
 from jointlife.engine.policies.tranches import column_of
 from jointlife.engine.settings.assumptions import Assumptions
@@ -25,6 +26,9 @@ _PERIODS = {"yearly": "year", "annual": "year", "quarterly": "quarter"}
 _PERIODS |= {"monthly": "month", "weekly": "week"}
 _STATUSES = {"civilpartner": "married", "civilpartnership": "married", "unmarried": "single"}
 _STATUSES |= {"widow": "widowed", "widower": "widowed"}
+_EXITS = dict.fromkeys(("died", "dead", "deceased"), "death") | {"retired": "retirement"}
+_EXITS |= dict.fromkeys(("transferout", "transferred", "transferredout"), "transfer")
+_EXITS |= dict.fromkeys(("lapsed", "surrender", "surrendered"), "lapse")
 _PERIOD_WORDS = {
     "month": r"monthly|per month|a month|p ?m|pcm",
     "week": r"weekly|per week|a week|p ?w",
@@ -73,6 +77,11 @@ MAPPED = {
         Labels(tuple(PERIODS_A_YEAR), _PERIODS),
         "The period for which the amounts are stated; a year has 52 weeks",
         default="the product's, or `year`",
+    ),
+    "exit_reason": optional(
+        Labels(EXIT_REASONS, _EXITS),
+        "Why the policy has ended, for the analysis of change. The row is then not valued",
+        default="in force",
     ),
 }
 COLUMNS = SPELT_EXACTLY | MAPPED

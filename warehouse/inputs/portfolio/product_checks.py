@@ -16,7 +16,8 @@ from jointlife.warehouse.inputs.portfolio.schema import STANDARD
 _RESERVED = (
     *("status", "file", "line", "lives", "policy_no", "issue_year", "text"),
     *("as_it_stands", "issued_today", "undated", "by_birth", *TIMES.values()),
-    *("assumed", "weight", "owner", "rolled", "tranche", "fate", "years_widowed"),
+    *("assumed", "weight", "owner", "tranche", "years_widowed"),
+    *("as_at", "years_rolled", "survived", "redated"),
     *("tranche_name", "indexation_rule", "revaluation_rule"),
     *(name for name, column in STANDARD.items() if column.dtype.type != pl.Float64),
 )

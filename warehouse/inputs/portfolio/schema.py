@@ -273,6 +273,7 @@ _OF_THE_MEMBER = (
     "state",
     "proportion_married",
     "marital_status",
+    "exit_reason",
 )
 
 

@@ -43,6 +43,11 @@ def _lives_of(frame: pl.DataFrame) -> pl.Expr:
     return pl.concat_str(texts, separator="|").hash().alias("lives")
 
 
+def _staying(frame: pl.DataFrame) -> pl.DataFrame:
+    """A member who has left may share an id with the dependant who follows."""
+    return frame.filter(pl.col("exit_reason").is_null()) if "exit_reason" in frame else frame
+
+
 def _repeated(hashes: list[pl.Series]) -> pl.Series:
     ordered = np.sort(np.concatenate([np.zeros(0, np.uint64), *hashes]))
     return pl.Series(ordered[1:][ordered[1:] == ordered[:-1]]).unique()
@@ -61,7 +66,7 @@ class AcrossRows:
         """Notes the frame's ids, and adds the places of any clashes that are known by now."""
         self._ids.append(frame["policy_id"].drop_nulls().hash())
         if "member_id" in frame:
-            members = frame.drop_nulls("member_id")
+            members = _staying(frame).drop_nulls("member_id")
             self._members.append(members.select(pl.col("member_id").hash(), _lives_of(members)))
         return frame.with_columns(
             pl.col(column)
@@ -85,7 +90,7 @@ class AcrossRows:
                 frame.filter(pl.col(column).hash().is_in(hashes.implode())).select(
                     column, place, _lives_of(frame)
                 )
-                for frame in read()
+                for frame in (map(_staying, read()) if column == "member_id" else read())
                 if column in frame
             ).drop_nulls()
 
