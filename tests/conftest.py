@@ -6,7 +6,6 @@ os.environ.setdefault("POLARS_MAX_THREADS", "1")
 # pandera's many small queries start sooner so. The wheel's test keeps Polars' own choice.
 os.environ.setdefault("POLARS_ENGINE_AFFINITY", "in-memory")
 
-import gc
 import shutil
 
 import duckdb
@@ -14,8 +13,6 @@ import pytest
 from jointlife.warehouse.store.store import Store
 
 from tests.support import Project
-
-gc.set_threshold(100_000, 20, 100)  # as the command line does
 
 
 @pytest.fixture(scope="session", autouse=True)

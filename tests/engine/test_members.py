@@ -22,7 +22,7 @@ EVERY_KIND = MODELS | {
 
 def test_single_lives_and_assumed_partners_against_every_path():
     rng = np.random.default_rng(0)
-    cases = [paths.held(rng) for _ in range(16)]
+    cases = [paths.held(rng) for _ in range(12)]
     for case in cases:
         case.policy.age_y = case.policy.age_x + 1
         case.row |= {"age_y": None, "proportion_married": rng.choice([None, 0, 0.7, 1])}

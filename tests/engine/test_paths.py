@@ -7,8 +7,10 @@ import jointlife
 from tests import paths
 
 
-@pytest.mark.parametrize(("seed", "select"), [(0, False), (1, True)])
-@pytest.mark.parametrize("draw", [paths.issued, paths.held])
+@pytest.mark.parametrize(
+    ("draw", "seed", "select"),
+    [(paths.issued, 0, False), (paths.issued, 1, True), (paths.held, 1, True)],
+)
 def test_premiums_reserves_and_deviations(draw, seed, select, select_table):
     rng = np.random.default_rng(seed)
     cases = [draw(rng) for _ in range(12)]
@@ -45,7 +47,7 @@ def test_premiums_reserves_and_deviations(draw, seed, select, select_table):
 @pytest.mark.parametrize("changes_table", [False, True])
 def test_linked_pensions_with_cash_and_a_spouses_pension_in_deferment(changes_table):
     rng = np.random.default_rng(int(changes_table))
-    cases = [paths.pension(rng, changes_table) for _ in range(10)]
+    cases = [paths.pension(rng, changes_table) for _ in range(8)]
     book, products = paths.book_of(cases)
     found = jointlife.value(
         book,

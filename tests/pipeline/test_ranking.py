@@ -81,7 +81,7 @@ def test_the_canadian_couples(project, monkeypatch):
         (couples.INDEPENDENT, 10_000, "independent", set()),
         (1.0, 5000, "copula", {"independent", "markov", "bereavement"}),
         (couples.MARKOV, 5000, "markov", {"independent", "copula"}),
-        (couples.FADING, 5000, "bereavement", {"independent", "copula", "markov"}),
+        # Bereavement is the truth in docs/own_dependence.md, whose verdicts are tested there.
     ],
 )
 def test_the_true_kind_is_found_or_cannot_be_told_from_the_best(truth, size, kind, ruled_out):

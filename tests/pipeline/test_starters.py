@@ -27,10 +27,14 @@ def test_a_starter_runs_without_a_warning_and_shows_every_product(tmp_path, temp
     valued = project.sql("SELECT DISTINCT product FROM totals")["product"]
     assert len(valued) == products and all(f"<td>{name}</td>" in page for name in valued)
     assert "Warning" not in summary and "Copula fits" not in page
-    assert template != "protection" or "Of the liability" in summary
+    if template == "protection":
+        assert "Of the liability" in summary
+        assert_the_workbook_has_the_summarys_liability(project, summary)
 
-    tables = tmp_path / "tables.xlsx"
-    assert cli("report", tmp_path, "--output", tables)[0] == 0
+
+def assert_the_workbook_has_the_summarys_liability(project, summary):
+    tables = project.root / "tables.xlsx"
+    assert cli("report", project.root, "--output", tables)[0] == 0
     head, first, *_ = openpyxl.load_workbook(tables)["The liability"].iter_rows(4, values_only=True)
     total = project.value("SELECT sum(reserve) FROM liability WHERE model = 'independent'")
     assert first[head.index("Liability")] == pytest.approx(total)

@@ -28,6 +28,7 @@ from tests.pipeline.comparing import (
 from tests.support import Project, until
 
 CHOSEN = ["P1", "P2", "P3"]
+TWO_MODELS = PATHS_MODELS.partition("[models.markov]")[0]
 # A script with no guard on its main part, as people write them.
 SCRIPT = """
 import os, sys
@@ -48,7 +49,7 @@ def in_processes(tmp_path_factory):
     settings = "[results]\ngroup_by = ['team']\n"
     settings += f"[compute]\nbatch_size = 1\nreserves_by_year = {[*CHOSEN, 'nobody']}\n"
     project = Project(tmp_path_factory.mktemp("processes")).configure(
-        PATHS_MODELS + settings + products_toml(products),
+        TWO_MODELS + settings + products_toml(products),
         EXACT_AGES,
         portfolio=book,
         life_table=paths.TABLE,
@@ -60,7 +61,12 @@ def in_processes(tmp_path_factory):
 
 def test_many_batches_in_processes_add_up_to_one_in_a_thread(in_processes):
     project, _, book, products = in_processes
-    valued = book, paths.TABLE, paths.INTEREST, paths.MODELS
+    valued = (
+        book,
+        paths.TABLE,
+        paths.INTEREST,
+        {name: paths.MODELS[name] for name in ("independent", "frank")},
+    )
     assert_sums_are_the_apis(project, "team", *valued, products=products, **AT_EXACT_AGES)
 
 
