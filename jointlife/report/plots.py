@@ -102,7 +102,7 @@ class _Plots:
         totals = history.liability_by_date(self.store, self.record)
         if totals["valuation_date"].n_unique() < 2:
             return None
-        figure, (axis,) = _figure(1, 3.0)
+        figure, (axis,) = _figure(1, 3.0, 0.08, headroom=0.55)
         for model in self.models["model"].filter(
             self.models["model"].is_in(totals["model"].to_list())
         ):
@@ -114,7 +114,7 @@ class _Plots:
         labelled = days[:: -(1 + (len(days) - 1) // _MOST_DATES)]
         axis.set_xticks(labelled, list(map(str, labelled)))
         axis.yaxis.set_major_formatter(FuncFormatter(_money))
-        axis.legend()
+        figure.legend(loc="upper center", ncols=3 if _is_narrow() else 6)
         return figure
 
     def fit(self) -> Figure | None:
