@@ -9,7 +9,7 @@ import polars as pl
 from jointlife.engine.basis.basis import ValuationBasis
 from jointlife.engine.contracts.legs import BENEFIT, EXPENSE
 from jointlife.engine.contracts.streams import EVERY_STATE, Stream, while_in
-from jointlife.engine.core.arrays import Floats, scalar
+from jointlife.engine.core.arrays import Floats
 from jointlife.engine.core.schedule import INSTANT, Dates, part_year, whole_years
 from jointlife.engine.models.base import LIVES, Model
 from jointlife.engine.models.model_points import Block
@@ -125,16 +125,14 @@ def _calendar(today: date, policy: dict[str, object]) -> pl.Expr:
                 pl.format("{}mo", months.round().cast(pl.Int64))
             )
             on_its_day.append(pl.when((months - months.round()).abs() < 1e-5).then(on_day))
-    # Undated payments follow the extract's date, which whole months lead from to today's.
-    first, time = (
-        (policy["as_at"], time) if part_year(scalar(12 * rolled)) else (today, time - rolled)
-    )
+    first = policy.get("as_at") or today
     months = (time * 12 + 1e-6).floor()
     before, after = (
         pl.lit(first).dt.offset_by(pl.format("{}mo", (months + n).cast(pl.Int64))) for n in (0, 1)
     )
     days = ((after - before).dt.total_days() * (time * 12 - months)).round()
-    return pl.coalesce(*on_its_day, before + pl.duration(days=days))
+    is_today = pl.when(pl.col("time").abs() < INSTANT).then(today)
+    return pl.coalesce(*on_its_day, is_today, before + pl.duration(days=days))
 
 
 def _working(basis: ValuationBasis, valuation: Valuation, name: str) -> pl.DataFrame:

@@ -65,12 +65,12 @@ def _figure(
     FigureCanvasSVG(figure)
     margins = {
         "left": min(left * WIDE / width, 0.36),
-        "right": 1 - (0.25 if _is_narrow() and panels == 1 else 0.5) / width,
+        "right": 1 - 0.5 / width,
         "bottom": 0.5 / height / rows,
         "top": 1 - headroom / height / rows,
     }
     grid = figure.add_gridspec(
-        rows, columns, wspace=0.3, hspace=0.3 if _is_narrow() else 0.45, **margins
+        rows, columns, wspace=0.3, hspace=1.1 / height if _is_narrow() else 0.45, **margins
     )
     return figure, [figure.add_subplot(grid[place]) for place in range(panels)]
 
@@ -270,7 +270,9 @@ class _Plots:
         products = [name for name in held if name in table["product"]]
         if not products or not ((table["relative"] - 1).abs() > 1e-9).any():
             return None
-        figure, axes = _figure(len(products), 2.6 if len(products) > 3 else 3.4, headroom=0.65)
+        figure, axes = _figure(
+            len(products), 2.6 if len(products) > 3 else 3.4, headroom=0.65 + 0.25 * _is_narrow()
+        )
         for axis, product in zip(axes, products, strict=True):
             rows = table.filter(product=product)
             bounds = rows.unique("age_x", maintain_order=True)
@@ -286,7 +288,7 @@ class _Plots:
             axis.locator_params(nbins=4)
         axes[0].set(xlabel="x's age", ylabel="Relative to independence")
         figure.legend(
-            *axes[0].get_legend_handles_labels(), loc="upper center", ncols=3 if _is_narrow() else 6
+            *axes[0].get_legend_handles_labels(), loc="upper center", ncols=2 if _is_narrow() else 6
         )
         return figure
 
@@ -362,14 +364,21 @@ class _Plots:
         place = next((names.index(name, 1) for name in self.main.reserves if name in names[1:]), 1)
         opening, *moves, closing = (row[place] or 0.0 for row in movement.rows)
         levels = np.cumsum([opening, *moves])
-        margin = (0.7 if _is_narrow() else 0.25) * np.ptp(levels) or 1  # room for the labels
+        margin = 0.25 * np.ptp(levels) or 1
         floor = levels.min() - margin
         figure, (axis,) = _figure(1, 1.0 + 0.33 * len(movement.rows), left=0.24)
         colours = [_COLOURS[0], *(_COLOURS[1 + (move < 0)] for move in moves), _COLOURS[0]]
         lengths, starts = [opening - floor, *moves, closing - floor], [floor, *levels[:-1], floor]
         bars = axis.barh(range(len(movement.rows)), lengths, left=starts, color=colours)
         labels = [number(opening), *(number(move, MOVE) for move in moves), number(closing)]
-        axis.bar_label(bars, labels, padding=3)
+        if _is_narrow():  # the figures get a column of their own
+            margin *= 4
+            for row, label in enumerate(labels):
+                axis.text(
+                    1.2, row, label, ha="right", va="center", transform=axis.get_yaxis_transform()
+                )
+        else:
+            axis.bar_label(bars, labels, padding=3)
         axis.set_yticks(range(len(movement.rows)), [_wrapped(row[0], 20) for row in movement.rows])
         axis.set(
             xlim=(floor, levels.max() + margin),

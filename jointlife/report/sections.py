@@ -183,8 +183,8 @@ def _fits(store: Store) -> list[Block]:
         ),
         Plot(
             "Observed against expected couples",
-            "Left: couples observed, and below them the number that the selected copula expects. "
-            "Right: the sample's λ, a summary of how the two ages at death move together, against "
+            "First: couples observed, and below them the number that the selected copula expects. "
+            "Second: the sample's λ, a summary of how the two ages at death move together, against "
             "the best families'. Age groups make the observed curve a saw.",
         ),
         _queried(

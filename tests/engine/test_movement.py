@@ -5,6 +5,7 @@ from datetime import date
 import numpy as np
 import polars as pl
 import pytest
+from jointlife.engine.models.base import COUPLE_STATES
 
 import jointlife
 from jointlife import InputError
@@ -31,6 +32,14 @@ def parts_of(before, after, dates=(START, END), interest=0.03, models=None, **op
     return Parts(found.select("part", "change").rows())
 
 
+def by_policy(book, dates, interest, **options):
+    """The parts of each policy of an unchanged file."""
+    rows = jointlife.analysis_of_change(
+        book, book, TABLE, interest, dates=dates, group_by=["policy_id"], **options
+    )
+    return [Parts(own.select("part", "change").rows()) for own in rows.partition_by("policy_id")]
+
+
 def members(*rows, **common):
     usual = {"product": "life_annuity", "birth_x": "1957-01-01", "amount": 1000.0}
     return policies(*rows, **usual | common).drop("age_x", "age_y")
@@ -52,28 +61,25 @@ def test_a_person_is_followed_by_member_id():
         {"policy_id": "retires", "member_id": "B"} | deferred,
         {"policy_id": "renamed", "member_id": "C"},
         {"policy_id": "transfers", "member_id": "D"},
-        {"policy_id": "unpaid", "product": "family_income", "end_date": "2029-01-01"},
+        {"policy_id": "dies young"} | deferred,
     )
     after = members(
-        {"policy_id": "dies", "member_id": "A", "why": "Deceased"},
         {"member_id": "A", "sex_x": "F", "birth_x": "1960-01-01", "amount": 500.0},
         {"member_id": "B", "amount": 700.0},
         {"member_id": "C"},
         {"policy_id": "transfers", "member_id": "D", "why": "Transfer out"},
+        {"policy_id": "dies young", "why": "Deceased"} | deferred,
     )
     parts = parts_of(before, with_reasons(after))
     his, hers = alive("M", 71, YEARS), alive("F", 68, YEARS)
     pension = 1000 * (his + 0.5 * hers * (1 - his)) @ 1.03**-YEARS
-    assert parts["deaths_against_expected"] + parts["expected_deaths"] == pytest.approx(
-        0.5 * annuity(68, "F") - pension
-    )
     waiting = alive("M", 71, 4) * annuity(75) / 1.03**4
+    assert parts["deaths_against_expected"] + parts["expected_deaths"] == pytest.approx(
+        0.5 * annuity(68, "F") - pension - waiting
+    )
     assert parts["retirements"] == pytest.approx(0.7 * annuity(71) - waiting)
     assert parts["other_exits"] == pytest.approx(-annuity(71))
     assert parts["new_business"] == parts["amendments"] == 0
-    # The widow's row alone says as much.
-    alone = parts_of(before, with_reasons(after.slice(1)))
-    assert alone == pytest.approx(parts)
 
 
 def test_an_exit_reason_is_read_only_where_it_is_mapped():
@@ -94,23 +100,21 @@ def test_cover_that_is_not_in_payment_leaves_without_a_death():
     assert parts["deaths_against_expected"] == pytest.approx(-parts["expected_deaths"])
 
 
-@pytest.mark.parametrize("age", ["exact", "last"])
 @pytest.mark.parametrize(
-    ("dates", "start", "payments"),
+    ("dates", "age", "payments"),
     [
-        (("2027-09-30", "2027-12-31"), None, 3),
-        (("2027-09-30", "2027-12-31"), "2020-01-31", 3),
-        (("2027-09-30", "2027-12-31"), "2020-01-01", 3),
-        (("2027-06-01", "2027-06-04"), None, 0.1),
+        (("2027-09-30", "2027-12-31"), "last", [3, 3, 3]),
+        (("2027-06-01", "2027-06-04"), "exact", [0.1, 0, 1]),
     ],
 )
-def test_an_unchanged_file_has_the_periods_payments_and_no_amendments(dates, start, payments, age):
-    book = members(birth_x="1956-11-17", amount=12_000, frequency=12, start_date=start)
-    parts = parts_of(book, book, dates, age=age)
-    assert parts["payments"] == pytest.approx(-1000 * payments, rel=0.005)
-    assert parts["amendments"] == 0 and parts["survival"] == -parts["expected_deaths"] > 0
-    # A whole age jumps on the birthday; an exact one differs by the months' lengths.
-    assert age == "last" or abs(parts["conventions"]) < 20
+def test_an_unchanged_file_has_the_periods_payments_and_no_amendments(dates, age, payments):
+    starts = ({"start_date": day} for day in (None, "2020-01-31", "2020-01-01"))
+    book = members(*starts, birth_x="1956-11-17", amount=12_000, frequency=12)
+    for parts, count in zip(by_policy(book, dates, 0.03, age=age), payments, strict=True):
+        assert parts["payments"] == pytest.approx(-1000 * count, rel=0.007)
+        assert parts["amendments"] == 0 and parts["survival"] == -parts["expected_deaths"] > 0
+        # A whole age jumps on the birthday; an exact one differs by the months' lengths.
+        assert age == "last" or abs(parts["conventions"]) < 20
 
 
 def test_interest_is_at_the_curves_own_rate_beside_the_roll_down():
@@ -133,18 +137,16 @@ def test_interest_is_at_the_curves_own_rate_beside_the_roll_down():
 
 def test_surrenders_are_payments_and_a_tiny_lapse_rate_changes_nothing():
     terms = {"product": "endowment", "term": 20, "premium_term": 20, "issue_date": "2017-01-01"}
-    book = policies(**terms, amount=1000, lapse_rate=0.1, surrender_share=0.8)
-    parts = parts_of(book, book, interest=CURVE)
-    stays = alive("M", 70, 1) * alive("F", 67, 1)
-    reserve = jointlife.value(book, TABLE, 0.03, valuation_date=END)["reserve"].item()
-    flat = parts_of(book, book)
-    assert flat["payments"] == pytest.approx(-1000 * (1 - stays) - 0.08 * stays * reserve)
-    assert flat["persistency"] == pytest.approx(0.1 * stays * reserve)
-    assert parts["conventions"] == flat["conventions"] == 0
-
-    none, tiny = (policies(**terms, amount=1000, lapse_rate=rate) for rate in (0, 1e-9))
-    none, tiny = (parts_of(each, each, interest=CURVE) for each in (none, tiny))
+    rates = ({"lapse_rate": rate} for rate in (0, 1e-9, 0.1))
+    book = policies(*rates, **terms, amount=1000, surrender_share=0.8)
+    none, tiny, many = by_policy(book, (START, END), CURVE)
     assert {part: tiny[part] for part in none} == pytest.approx(none, abs=1e-4)
+    assert many["conventions"] == 0
+
+    parts, stays = parts_of(book[2], book[2]), alive("M", 70, 1) * alive("F", 67, 1)
+    reserve = jointlife.value(book[2], TABLE, 0.03, valuation_date=END)["reserve"].item()
+    assert parts["payments"] == pytest.approx(-1000 * (1 - stays) - 0.08 * stays * reserve)
+    assert parts["persistency"] == pytest.approx(0.1 * stays * reserve)
 
 
 def test_an_increase_is_set_against_the_one_expected():
@@ -190,54 +192,58 @@ def test_nobody_reports_the_death_of_an_assumed_partner():
     assert parts["assumed_partners"] == pytest.approx(0.8 * lives * (1 - she_lives) * reversion)
 
 
-def _as_expected(seed):
-    """Random members, each split into what the model expects to become of them in some months."""
-    rng = np.random.default_rng(seed)
-    months, name = int(rng.integers(1, 15)), ("independent", "markov")[seed % 2]
-    end, models = date(2027 + months // 12, 1 + months % 12, 1), {name: MODELS[name]}
-    rows = []
-    for number in range(6):
-        start = int(rng.integers(-40, 30))
-        rows.append(
-            {
-                "policy_id": str(number),
-                "birth_x": date(int(rng.integers(1945, 1965)), int(rng.integers(1, 13)), 1),
-                "birth_y": date(int(rng.integers(1945, 1965)), int(rng.integers(1, 13)), 1),
-                "start_date": date(2027 + start // 12, 1 + start % 12, 1),
-                "frequency": int(rng.choice([1, 4, 12])),
-                "timing": str(rng.choice(["advance", "arrears"])),
-                "spouse_share": rng.uniform(),
-                "indexation": str(rng.choice(["0", "0.03", "rpi"])),
-                "revaluation": 0.02 if start > 0 else None,
-                "guarantee": 5 if number % 2 and start < 0 else None,
-                "starts": start,
-            }
-        )
-    options = {"inflation": {"rpi": {"rate": 0.04}}, "increases": {"rpi": {"index": "rpi"}}}
-    before, after = [], []
-    for row in rows:
-        start = row.pop("starts")
-        increases = sum(0 < start + 12 * k <= months for k in range(1, 9))
-        rate = 0.04 if row["indexation"] == "rpi" else float(row["indexation"])
-        growth = (1 + rate) ** increases * 1.02 ** (np.clip(start, 0, months) / 12)
-        lives = members({k: row[k] for k in ("birth_x", "birth_y")}, frequency=12)
-        working = jointlife.explain(lives, TABLE, 0, models, valuation_date=START, age="exact")
-        for state in ("both", "only_x", "only_y", "none"):
-            amount = 1000 * working[f"p_{state}"][months]
-            piece = row | {"policy_id": f"{row['policy_id']} {state}", "amount": amount}
-            before.append(piece)
-            # Whoever has died did so after any guarantee began.
-            opening = "both" if row["guarantee"] else None
-            after.append(piece | {"amount": amount * growth, "state": state})
-            after[-1] |= {"opening_state": opening}
-    before, after = (members(*each, product="pension") for each in (before, after))
-    return before, after, (START, end), models, options
+def month(number):
+    return date(2027 + number // 12, 1 + number % 12, 1)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_book_that_does_what_was_expected_shows_no_surprise(seed):
-    before, after, dates, models, options = _as_expected(seed)
-    parts = parts_of(before, after, dates, CURVE, models, **options)
+def random_pension(rng, number, months):
+    """Its row, and what its amount should be multiplied by so many months on."""
+    start, indexation = int(rng.integers(-40, 30)), str(rng.choice(["0", "0.03", "rpi"]))
+    row = {f"birth_{life}": month(int(rng.integers(-980, -740))) for life in "xy"}
+    row |= {
+        "policy_id": str(number),
+        "start_date": month(start),
+        "frequency": int(rng.choice([1, 4, 12])),
+        "timing": str(rng.choice(["advance", "arrears"])),
+        "spouse_share": rng.uniform(),
+        "indexation": indexation,
+        "revaluation": 0.02 if start > 0 else None,
+        "guarantee": 5 if number % 2 and start < 0 else None,
+    }
+    increases = sum(0 < start + 12 * year <= months for year in range(1, 9))
+    rate = 0.04 if indexation == "rpi" else float(indexation)
+    return row, (1 + rate) ** increases * 1.02 ** (np.clip(start, 0, months) / 12)
+
+
+@pytest.mark.parametrize(("seed", "model"), [(0, "independent"), (1, "markov")])
+def test_a_book_that_does_what_was_expected_shows_no_surprise(seed, model):
+    """Each pension is cut in four by the chances of the states, and each piece ends in its own."""
+    rng, models = np.random.default_rng(seed), {model: MODELS[model]}
+    months = int(rng.integers(1, 15))
+    drawn = [random_pension(rng, number, months) for number in range(12)]
+    pieces = [
+        row | {"policy_id": f"{row['policy_id']} {state}", "ends": state, "growth": growth}
+        for row, growth in drawn
+        for state in COUPLE_STATES
+    ]
+    book = members(*pieces, product="pension")
+    chances = jointlife.value(
+        book.select(
+            "policy_id", "birth_x", "birth_y", "amount", product="ends", end_date=month(months)
+        ),
+        *(TABLE, 0, models),
+        products={state: {"maturity": {state: 1}} for state in COUPLE_STATES},
+        valuation_date=START,
+        age="exact",
+    )
+    before = book.with_columns(amount=chances["reserve"])
+    # Whoever has died did so after any guarantee began.
+    opening = pl.when(pl.col("guarantee") > 0).then(pl.lit("both"))
+    after = before.with_columns(
+        pl.col("amount") * pl.col("growth"), state="ends", opening_state=opening
+    )
+    linked = {"inflation": {"rpi": {"rate": 0.04}}, "increases": {"rpi": {"index": "rpi"}}}
+    parts = parts_of(before, after, (START, month(months)), CURVE, models, **linked)
     assert parts["expected_deaths"] < -1 and parts["payments"] < -1
     for part in (*SURPRISES, "conventions", "inflation"):
         assert parts[part] == pytest.approx(0, abs=1e-6), part

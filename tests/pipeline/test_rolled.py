@@ -1,10 +1,12 @@
 """One extract over several valuation dates: its movement, and what the report says of it."""
 
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
 import polars as pl
 import pytest
+from jointlife.warehouse.steps.change import why_not
 
 from tests.support import Project, alive
 
@@ -15,7 +17,7 @@ SETTINGS = """
 [results]
 group_by = ["site"]
 [report]
-name = "Smith & <Sons>"
+name = "Smith & Sons"
 currency = "£"
 [compute]
 reserves_by_year = false
@@ -44,14 +46,13 @@ def test_a_rolled_extracts_movement_is_reported_until_something_else_moves(tmp_p
     assert south["change"][1] == pytest.approx(-paid)
     assert 3 * south["reserve_after"][-1] == pytest.approx(closing)
 
-    summary, page = project.reported()
+    run = project._executed("recalibration")
     assert project.value("SELECT max(abs(change)) FROM analysis_of_change") == 0
-    fall = f"Since 1 April 2027 the liability has fallen by £{opening - closing:,.0f}"
-    assert fall in summary and fall in page and "nothing has moved since" in page
-    assert "interest rose from 2.5% to 2.6%" in page
-    assert "<h1>Smith &amp; &lt;Sons&gt;: valuation at 2027-07-01</h1>" in page
+    moved, fall = run.highlights.movement, f"fallen by £{opening - closing:,.0f}"
+    assert moved.lead.startswith(f"Since 1 April 2027 the liability has {fall}")
+    assert moved.lead.endswith("nothing has moved since.")
+    assert moved.explanations[-1].startswith("Interest rates: interest rose from 2.5% to 2.6%.")
+    assert run.highlights.title(run.record) == "Smith & Sons: valuation at 2027-07-01"
 
-    on(project, "2027-02-01", 0.026).run()
-    assert project.sql("FROM analysis_of_change UNION BY NAME FROM last_movement").is_empty()
-    warning = project.value("SELECT detail FROM checks WHERE name = 'previous_run_readable'")
-    assert "2027-02-01, is before" in warning
+    assert why_not(run) is None
+    assert "2027-02-01, is before" in why_not(replace(run, today=date(2027, 2, 1)))

@@ -33,14 +33,16 @@ CAUSES = (
         _of("time", "interest"),
     ),
     Cause(
-        "Premiums due", "The premiums that were expected in the period.", _of("time", "premiums")
+        "Premiums due",
+        "The premiums that were expected in the period are no longer to come.",
+        _of("time", "premiums"),
     ),
     Cause(
         "Benefits paid",
         "The benefits that were expected in the period are no longer to come.",
         _of("time", "payments"),
     ),
-    Cause("Time passing", "Interest, premiums and benefits together.", ("time",)),
+    Cause("Time passing", "This is interest, premiums and benefits together.", ("time",)),
     Cause(
         _DEATHS,
         "",
@@ -53,7 +55,7 @@ CAUSES = (
     ),
     Cause(
         "Retirements",
-        "Pensions that began, against the reserve that was held for them.",
+        "Pensions that began cost more or less than the reserve that was held for them.",
         _of("portfolio", "retirements"),
     ),
     Cause(
@@ -61,13 +63,13 @@ CAUSES = (
         "Benefits rose by more or less than the last valuation expected.",
         _of("portfolio", "increases"),
     ),
-    Cause("New business", "People and policies that are new.", _of("portfolio", "new_business")),
+    Cause("New business", "People or policies have joined.", _of("portfolio", "new_business")),
     Cause(
         "Changes to the data",
-        "Other amounts, dates and terms that differ in the extract.",
+        "Other amounts, dates or terms differ in the extract.",
         _of("portfolio", "amendments"),
     ),
-    Cause("The new extract", "All that differs in it.", ("portfolio",)),
+    Cause("The new extract", "This is all that differs in it.", ("portfolio",)),
     Cause(
         "Ages and dates assumed",
         "Each valuation rounds ages again, and counts a term that has no date from its own day.",
@@ -78,9 +80,11 @@ CAUSES = (
         "Where the extract names no partner one is assumed again, though some will have died.",
         _of("time", "assumed_partners"),
     ),
-    Cause("Terms and partners", "What is assumed where the extract is silent.", ("assumptions",)),
-    Cause("Mortality assumed", "How long people are expected to live.", ("mortality",)),
-    Cause("Dependence assumed", "How partners' lifetimes move together.", ("dependence",)),
+    Cause("Terms and partners", "These fill in what the extract does not say.", ("assumptions",)),
+    Cause("Mortality assumed", "This sets how long people are expected to live.", ("mortality",)),
+    Cause(
+        "Dependence assumed", "This sets how partners' lifetimes move together.", ("dependence",)
+    ),
     Cause(
         _RATES,
         "Higher rates make the same payments cost less today.",
@@ -88,10 +92,10 @@ CAUSES = (
     ),
     Cause(
         "Inflation",
-        "Increases to come, against those that the last valuation expected.",
+        "Increases follow inflation as it is now expected, and not as it was.",
         ("inflation",),
     ),
-    Cause("Other changes", "Products, conventions and models.", ("other",)),
+    Cause("Other changes", "These are changes to products, conventions and models.", ("other",)),
 )
 
 
