@@ -1,4 +1,8 @@
+import gc
 import os
+
+# As the command line does: the libraries' objects are many, and live long.
+gc.set_threshold(100_000, 20, 100)
 
 # The test processes already fill the cores, and more threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

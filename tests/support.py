@@ -134,6 +134,14 @@ def in_memory():
     return dg.DagsterInstance.ephemeral()
 
 
+@functools.cache
+def forgetful():
+    """For the runs whose events no test reads, as storing those takes a fifth of a small run."""
+    instance = dg.DagsterInstance.ephemeral()
+    instance.handle_new_event = lambda *_, **__: None
+    return instance
+
+
 class Project:
     """A folder with the example's life table."""
 
@@ -170,9 +178,9 @@ class Project:
         return self
 
     def _executed(self, job, render=lambda *_: ("", {})):
-        """As `jointlife run` does, but with Dagster's events in memory."""
+        """As `jointlife run` does, but without Dagster's record of it."""
         caller = Caller(render, lambda text: None)
-        return executed(config.load(self.root), caller, job, in_memory())
+        return executed(config.load(self.root), caller, job, forgetful())
 
     def attempt(self, job=RECALIBRATION):
         return self._executed(job).record

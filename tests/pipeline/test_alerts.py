@@ -3,7 +3,7 @@ import socket
 import pytest
 
 from tests.pipeline.months import SECRET, listening
-from tests.pipeline.projects import GATE, pensions
+from tests.pipeline.projects import GATE, NO_ANALYSIS, pensions
 from tests.support import cli, policies
 
 NOTIFY = "[notify]\nurl_variable = 'ALERTS'\n"
@@ -17,7 +17,7 @@ def received(monkeypatch):
 
 
 def test_a_held_run_is_told_with_its_remedy_and_its_release_only_if_asked(gated, received):
-    held = gated.configure(NOTIFY + GATE, portfolio=pensions(2)).held()
+    held = gated.configure(NO_ANALYSIS + NOTIFY + GATE, portfolio=pensions(2)).held()
     (alert,) = received
     assert alert["title"] == f"project: the valuation at {held.valuation_date} is held"
     assert "(+100.00%)" in alert["message"] and f"publish {held.run_id[:8]}" in alert["message"]
@@ -44,6 +44,6 @@ def test_an_alert_that_cannot_be_sent_changes_no_run(gated, monkeypatch, capsys,
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         monkeypatch.setenv("ALERTS", f"json://127.0.0.1:{closed.getsockname()[1]}/{SECRET}")
-        gated.configure(NOTIFY + "on = ['published']", portfolio=pensions(1)).run()
+        gated.configure(NO_ANALYSIS + NOTIFY + "on = ['published']", portfolio=pensions(1)).run()
     printed = capsys.readouterr().err
     assert "an alert was not sent" in printed and SECRET not in printed + caplog.text

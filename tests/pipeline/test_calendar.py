@@ -17,7 +17,7 @@ from jointlife.warehouse.errors import InputError
 
 import jointlife
 from tests.pipeline.months import FEBRUARY, JANUARY, MARCH, extract, monthly
-from tests.support import Project, cli, in_memory, survival
+from tests.support import Project, cli, forgetful, survival
 
 YEARS = np.arange(41)
 BOTH_ALIVE = survival("M", 60, YEARS) * survival("F", 57, YEARS)
@@ -30,7 +30,7 @@ def launched(project, day, job=RECALIBRATION, **run_config):
     """As the UI runs a partition."""
     job = build_defs(project.root, Caller(lambda *_: ("", {}))).resolve_job_def(job)
     result = job.execute_in_process(
-        SILENT | run_config, in_memory(), partition_key=day and str(day), raise_on_error=False
+        SILENT | run_config, forgetful(), partition_key=day and str(day), raise_on_error=False
     )
     return project.archive.records()[-1], result
 

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 import pytest
 
 from tests.pipeline.months import listening
-from tests.support import QUICK, blocks, cli, in_memory
+from tests.support import QUICK, blocks, cli, forgetful
 from tests.test_docs import PAGES, assert_prints_what_the_page_shows
 
 
@@ -21,7 +21,7 @@ def test_a_year_of_month_ends_with_one_alert(project, monkeypatch):
     monkeypatch.chdir(project.root)
     # Thirteen reports, and Dagster's log on disk, would take as long as the valuations.
     monkeypatch.setattr(
-        "jointlife.commands.running.open_instance", lambda _: nullcontext(in_memory())
+        "jointlife.commands.running.open_instance", lambda _: nullcontext(forgetful())
     )
     monkeypatch.setattr("jointlife.commands.running.render", lambda *_: ("", {}))
     backfill = shlex.split(blocks("sh", page)[0])[1:]

@@ -25,7 +25,7 @@ def test_a_starter_runs_without_a_warning_and_shows_every_product(tmp_path, temp
     project.write("jointlife.toml", settings + QUICK)
     summary, page = project.reported()
     valued = project.sql("SELECT DISTINCT product FROM totals")["product"]
-    assert len(valued) == products and all(f"<td>{name}</td>" in page for name in valued)
+    assert len(valued) == products and all(f">{name}</td>" in page for name in valued)
     assert "Warning" not in summary and "Copula fits" not in page
     if template == "protection":
         assert "Of the liability" in summary
