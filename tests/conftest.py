@@ -1,8 +1,4 @@
-import gc
 import os
-
-# As the command line does: the libraries' objects are many, and live long.
-gc.set_threshold(100_000, 20, 100)
 
 # The test processes already fill the cores, and more threads only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -10,6 +6,7 @@ os.environ.setdefault("POLARS_MAX_THREADS", "1")
 # pandera's many small queries start sooner so. The wheel's test keeps Polars' own choice.
 os.environ.setdefault("POLARS_ENGINE_AFFINITY", "in-memory")
 
+import gc
 import shutil
 
 import duckdb
@@ -17,6 +14,9 @@ import pytest
 from jointlife.warehouse.store.store import Store
 
 from tests.support import Project
+
+# As the command line does: the libraries' objects are many, and live long.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session", autouse=True)
