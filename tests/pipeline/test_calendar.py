@@ -99,7 +99,8 @@ def test_the_gate_compares_with_the_date_before_and_a_release_restates_its_date(
 def test_a_trial_is_kept_beside_its_dates_run_and_is_never_published(months):
     before = months.archive.linked()
     trial, result = launched(months, FEBRUARY, resources={"run": {"config": {"interest": 0.05}}})
-    assert result.success and not result.asset_materializations_for_node("published")
+    assert result.is_node_success("published")
+    assert not result.asset_materializations_for_node("published")
     assert (trial.status, trial.compared_with) == ("trial", months.archive.at_date(FEBRUARY).run_id)
     assert trial.totals[0]["reserve"] == pytest.approx(2 * BOTH_ALIVE @ 1.05**-YEARS)
     assert months.archive.linked() == before and not months.archive.faults(trial)
