@@ -8,6 +8,7 @@ from datetime import date
 from pathlib import Path
 
 from jointlife.warehouse.archive.archive import Archive
+from jointlife.warehouse.config.calendar import nearest
 from jointlife.warehouse.config.parsing import CONFIG, line_of, parse
 from jointlife.warehouse.config.settings import Settings
 from jointlife.warehouse.config.sources import File, find_files
@@ -91,11 +92,10 @@ def for_a_run(root: Path, day: date | None = None, trial: Sequence[str] = ()) ->
     if day is None and calendar.due(today) is None:
         raise InputError(f"no date is due, as the calendar starts on {calendar.start}; give --date")
     if project.today not in (dates := calendar.dates(today)):
-        nearest = sorted(sorted(dates, key=lambda other: abs(other - project.today))[:2])
         remedy = (
             "set calendar.end to that date or a later one"
             if calendar.is_in_step(project.today) or not dates
-            else f"give {' or '.join(map(str, nearest))}"
+            else f"give {nearest(dates, project.today)}"
         )
         raise InputError(
             f"{day} is not a date of the calendar; {remedy}, or make a trial with "

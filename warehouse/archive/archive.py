@@ -16,7 +16,7 @@ from jointlife.warehouse.archive.history import (
     calendar_in_force,
 )
 from jointlife.warehouse.archive.kept_inputs import KeptInputs
-from jointlife.warehouse.config.calendar import Calendar
+from jointlife.warehouse.config.calendar import Calendar, nearest
 from jointlife.warehouse.errors import InputError, StorageError
 from jointlife.warehouse.files import copy_settled, install, log_of, sha256
 from jointlife.warehouse.stopping import UNINTERRUPTED, scratch
@@ -101,8 +101,7 @@ class Archive:
     def at_date(self, day: date) -> RunRecord:
         records = self.records()
         if day not in (dated := by_date(records, calendar_in_force(records))):
-            nearest = sorted(sorted(dated, key=lambda other: abs(other - day))[:2])
-            others = f"the nearest is {' or '.join(map(str, nearest))}" if dated else "none is"
+            others = f"the nearest is {nearest(dated, day)}" if dated else "none is"
             raise InputError(f"no run is published for {day}; {others}. `jointlife runs` lists all")
         return self.find(dated[day].run_id)
 

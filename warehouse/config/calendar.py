@@ -2,7 +2,7 @@
 
 import re
 from calendar import monthrange
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date, timedelta
 from itertools import count, takewhile
 from typing import Any, Literal, Self
@@ -77,6 +77,12 @@ class Calendar(Assumption):
         if self.end and self.end < self.start:
             raise ValueError(f"end is {self.end}, which is before start; correct one of them")
         return self
+
+
+def nearest(dates: Iterable[date], day: date) -> str:
+    """The two that are closest to a day, for a message."""
+    closest = sorted(dates, key=lambda other: abs(other - day))[:2]
+    return " or ".join(map(str, sorted(closest)))
 
 
 def holds_date(text: str) -> bool:
